@@ -1,0 +1,1 @@
+"""Optimal multi-period storage dispatch on unbalanced feeders, validated in OpenDSS."""

@@ -1,0 +1,15 @@
+"""Where the presets and examples that ship with the package are."""
+
+from pathlib import Path
+
+
+def bundled(folder: str) -> Path:
+    """`converters` or `feeders`: inside an installed wheel, or beside the package in a checkout."""
+    package = Path(__file__).resolve().parent
+    installed = package / "_bundled" / folder
+    return installed if installed.is_dir() else package.parent / folder
+
+
+def examples() -> dict[str, Path]:
+    """The study file of each bundled example, by name."""
+    return {path.parent.name: path for path in sorted(bundled("feeders").glob("*/study.toml"))}

@@ -1,0 +1,47 @@
+"""The errors that mpstorage raises on purpose."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class MpstorageError(Exception):
+    """A failure whose message is written for the user."""
+
+
+class InputError(MpstorageError):
+    """Bad input. Each of `problems` says where, what and what to do."""
+
+    def __init__(self, *problems: str) -> None:
+        super().__init__(*problems)
+        self.problems = problems
+
+    def __str__(self) -> str:
+        return "\n".join(self.problems)
+
+
+class SolveError(MpstorageError):
+    """No optimal schedule was found: the solver did not converge, or ran out of time."""
+
+
+class InfeasibleError(SolveError):
+    """No schedule meets the study's limits."""
+
+
+class PowerFlowError(SolveError):
+    """The feeder's power flow has no solution, whatever the limits."""
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """A sentence offering the known word nearest to a mistyped one, or the first few of them."""
+    by_folded = {name.casefold(): name for name in known}
+    if close := get_close_matches(word.casefold(), by_folded, n=1):
+        return f'Did you mean "{by_folded[close[0]]}"?'
+    names = [f'"{name}"' for name in by_folded.values()]
+    return f"Use one of {some(names, 12)}." if names else "There are none to choose from."
+
+
+def some(names: Iterable[object], most: int = 5) -> str:
+    """List the first few names and count the rest."""
+    listed = [str(name) for name in names]
+    rest = f" and {len(listed) - most} more" if len(listed) > most else ""
+    return ", ".join(listed[:most]) + rest

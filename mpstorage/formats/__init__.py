@@ -1,0 +1,1 @@
+"""Feeders, tables, studies and results, read from and written to files."""

@@ -1,0 +1,90 @@
+"""The circuit's controls: what they move, and how to read and set those positions."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mpstorage.formats.opendss.engine import Engine
+from mpstorage.formats.opendss.syntax import quoted
+from mpstorage.network.arrays import Reals
+from mpstorage.study.feeder import Automation
+
+PROTECTION = ("fuse", "relay", "recloser", "swtcontrol")
+STATIC, OFF = "static", "off"
+
+
+def automation(engine: Engine) -> Automation:
+    mode = engine.ask("Get controlmode").lower().strip(" ,")
+    if mode == OFF:
+        return Automation()
+    switching, switched = [], []
+    for name in engine.each("regcontrol"):
+        switching.append(name)
+        switched.append(
+            f"transformer.{engine.text('transformer').lower().removeprefix('transformer.')}"
+        )
+    for name in engine.each("capcontrol"):
+        switching.append(name)
+        switched.append(f"capacitor.{engine.text('capacitor').lower().removeprefix('capacitor.')}")
+    present = {
+        name for kind in ("transformer", "autotrans", "capacitor") for name in engine.each(kind)
+    }
+    switched = [n if n in present else "autotrans." + n.split(".")[-1] for n in switched]
+    return Automation(
+        mode=mode,
+        switched=tuple(name for name in dict.fromkeys(switched) if name in present),
+        switching=tuple(switching),
+        storage=tuple(engine.each("storagecontroller")),
+    )
+
+
+def controlled_devices(engine: Engine) -> frozenset[str]:
+    """PV systems and generators under an inverter control or a dispatcher."""
+    found: set[str] = set()
+    lists = (
+        ("invcontrol", "derlist", "pvsystem"),
+        ("expcontrol", "pvsystemlist", "pvsystem"),
+        ("gendispatcher", "genlist", "generator"),
+    )
+    for control, key, kind in lists:
+        everyone = set(engine.each(kind))
+        for _ in engine.each(control):
+            listed = [
+                name.strip().lower()
+                for name in engine.text(key).strip("[] ").split(",")
+                if name.strip()
+            ]
+            found |= {name if "." in name else f"{kind}.{name}" for name in listed} or everyone
+    return frozenset(found)
+
+
+def position(engine: Engine, name: str) -> Reals:
+    """The tap of each winding, or whether each stage of a capacitor is in service."""
+    engine.select(name)
+    if name.startswith("capacitor."):
+        return engine.numbers("states") * (not engine.dss.CktElement.IsOpen(1, 0))
+    return engine.numbers("taps")
+
+
+def position_commands(name: str, setting: Sequence[float] | Reals) -> list[str]:
+    if name.startswith("capacitor."):
+        states = " ".join(str(int(state)) for state in setting)
+        return [f"Close {quoted(name)} 1", f"Edit {quoted(name)} states=[{states}]"]
+    taps = " ".join(f"wdg={winding} tap={float(tap)!r}" for winding, tap in enumerate(setting, 1))
+    return [f"Edit {quoted(name)} {taps}"]
+
+
+def protected_conductors(engine: Engine) -> dict[tuple[str, int, int], bool]:
+    """Whether each conductor that a protective device can switch is open."""
+    switched = {
+        (engine.text("switchedobj").lower(), int(engine.number("switchedterm")))
+        for kind in PROTECTION
+        for _ in engine.each(kind)
+    }
+    found = {}
+    for name, terminal in sorted(switched):
+        if "." in name:
+            engine.select(name)
+            for phase in np.arange(1, engine.dss.CktElement.NumPhases() + 1).tolist():
+                found[name, terminal, phase] = bool(engine.dss.CktElement.IsOpen(terminal, phase))
+    return found

@@ -1,0 +1,306 @@
+"""From an OpenDSS script to a feeder."""
+
+import logging
+import time
+from collections import Counter
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from mpstorage.errors import InputError, some
+from mpstorage.formats.opendss import controls
+from mpstorage.formats.opendss.conductors import (
+    base_commands,
+    node_of_reference,
+    only,
+    read_network,
+)
+from mpstorage.formats.opendss.devices import KINDS, DeviceReader, is_delta, legs, nominal_power
+from mpstorage.formats.opendss.engine import PRECISE, Engine, phasors, private_engine
+from mpstorage.formats.opendss.script import CONTROLS_DID_NOT_SETTLE, load
+from mpstorage.formats.opendss.storage import read_storage
+from mpstorage.formats.opendss.syntax import quoted
+from mpstorage.formats.text import locate
+from mpstorage.network.arrays import Phasors
+from mpstorage.network.circuit import GROUND, Network, between
+from mpstorage.network.topology import energised
+from mpstorage.study.feeder import Automation, Feeder
+
+log = logging.getLogger(__name__)
+
+UNSUPPORTED_KINDS = (
+    "indmach012",
+    "vccs",
+    "upfc",
+    "vsconverter",
+    "gicline",
+    "gicsource",
+    "espvlcontrol",
+)
+ADMITTANCE_MODEL = 2
+MORE_CONTROL_ITERATIONS = 200
+
+
+def from_opendss(path: str | Path) -> Feeder:
+    """Import the circuit that an OpenDSS script defines.
+
+    Nothing is launched or written, and no OpenDSS circuit of the caller's is touched.
+    Raises `InputError` with the file and line if the script cannot be read.
+    """
+    with private_engine() as engine:
+        return read_feeder(engine, locate(path))
+
+
+def read_feeder(engine: Engine, path: Path) -> Feeder:
+    """Import, and leave the circuit in the engine with its controls settled."""
+    log.info("Importing %s", path.name)
+    started = time.perf_counter()
+    script = load(engine, path)
+    try:
+        feeder = _Import(engine, path, script.notes).feeder()
+    except InputError as error:
+        raise InputError(*(f"{path}: {problem}" for problem in error.problems)) from None
+    except engine.dss.DSSException as error:
+        said = " ".join(str(error.args[1]).split())[:400].rstrip(".")
+        raise InputError(
+            f"{path}: OpenDSS cannot build this circuit: {said}. Correct the script."
+        ) from None
+    libraries = [
+        f"{name} has a user-written model, and no library is loaded. Use a built-in model."
+        for name in script.libraries
+    ]
+    return replace(
+        feeder,
+        mode=script.mode,
+        unsupported=(*feeder.unsupported, *libraries),
+        import_seconds=time.perf_counter() - started,
+    )
+
+
+def solve(engine: Engine) -> bool:
+    """Solve the present step; say whether the controls came to rest."""
+    try:
+        engine.dss.Solution.Solve()
+    except engine.dss.DSSException as error:
+        if error.args[0] != CONTROLS_DID_NOT_SETTLE:
+            raise
+        return False
+    return True
+
+
+def node_voltages(engine: Engine, network: Network) -> Phasors:
+    """The engine's present voltages at the network's nodes, in pu."""
+    voltage = np.zeros(len(network) + 1, complex)
+    voltage[node_of_reference(engine, network.node_names)[1:]] = phasors(
+        engine.dss.Circuit.YNodeVArray()
+    )
+    return voltage[:-1] / (1000 * network.base_kv)
+
+
+class _Import:
+    def __init__(self, engine: Engine, path: Path, notes: list[str]) -> None:
+        self.engine, self.path, self.notes = engine, path, notes
+        self.preparation: list[str] = []
+        self.dead_buses: set[str] = set()
+
+    def _prepare(self, *commands: str) -> None:
+        """Change the circuit in a way that every later simulation repeats."""
+        self.preparation += commands
+        for command in commands:
+            self.engine.run(command)
+
+    def feeder(self) -> Feeder:
+        engine, dss = self.engine, self.engine.dss
+        iterations = max(MORE_CONTROL_ITERATIONS, dss.Solution.MaxControlIterations())
+        self._prepare(f"{PRECISE} maxcontroliter={iterations}")
+        if dss.Solution.LoadModel() == ADMITTANCE_MODEL:
+            self._prepare(
+                "Set loadmodel=powerflow", *(f"BatchEdit {kind}..* model=2" for kind in KINDS)
+            )
+            self.notes.append(
+                "LoadModel is Admittance, so every load and generator is a constant impedance."
+            )
+        automation = controls.automation(engine)
+        network = self._live_network(automation)
+        controlled = (
+            controls.controlled_devices(engine) if automation.mode != controls.OFF else frozenset()
+        )
+        protection = [name for kind in controls.PROTECTION for name in engine.each(kind)]
+        if automation.mode != controls.OFF and (automation.switched or protection):
+            self._settle(protection)
+            network = self._live_network(automation)
+        hold = (
+            c
+            for n in automation.switched
+            for c in controls.position_commands(n, controls.position(engine, n))
+        )
+        automation = replace(
+            automation,
+            hold=tuple(hold),
+            switched=tuple(n for n in automation.switched if n in network.element_index),
+        )
+
+        reader = DeviceReader(
+            engine, network, node_of_reference(engine, network.node_names), controlled
+        )
+        devices, storage = reader.devices(), []
+        followed = [index for index, device in enumerate(devices) if device.stand_in is not None]
+        if followed:
+            self._settle([])
+            voltage = node_voltages(engine, network)
+            for index in followed:
+                device = devices[index]
+                kva = nominal_power(
+                    engine,
+                    device.name,
+                    reader.ports[device.ports.start : device.ports.stop],
+                    voltage,
+                )
+                devices[index] = replace(device, kva=kva)
+            storage = [
+                read_storage(engine, name, self.notes) for name in list(engine.each("storage"))
+            ]
+            if names := [
+                devices[i].name for i in followed if not devices[i].name.startswith("storage.")
+            ]:
+                self.notes.append(
+                    f"These control their own output, which is read from OpenDSS step by step: {some(names)}."
+                )
+        price_curve = engine.ask("Get pricecurve").strip(" ,")
+        return Feeder(
+            name=dss.Circuit.Name(),
+            path=self.path,
+            network=network,
+            ports=tuple(reader.ports),
+            devices=tuple(devices),
+            sources=tuple(reader.sources()),
+            storage=tuple(storage),
+            unsupported=(*reader.unsupported, *self._unsupported(network)),
+            dead_buses=frozenset(self.dead_buses - set(network.buses)),
+            price=reader.library.shape(f"priceshape.{price_curve}")
+            if price_curve
+            else dss.Settings.PriceSignal(),
+            normal_voltage=(dss.Settings.NormVminpu(), dss.Settings.NormVmaxpu()),
+            automation=automation,
+            preparation=tuple(self.preparation),
+            notes=tuple(self.notes),
+        )
+
+    def _settle(self, protection: list[str]) -> None:
+        """Let the controls act at the circuit's own loading. Protection then stays as it is."""
+        engine = self.engine
+        before = controls.protected_conductors(engine) if protection else {}
+        if engine.ask("Get controlmode").lower().strip(" ,") != controls.OFF:
+            engine.run(f"Set controlmode={controls.STATIC}")
+        if not solve(engine):
+            self.notes.append(
+                "The circuit's controls hunt at its own loading; they are taken where they stopped."
+            )
+        if not protection:
+            return
+        moved = {
+            key: now
+            for key, now in controls.protected_conductors(engine).items()
+            if now != before[key]
+        }
+        self._prepare(
+            *(f"Disable {quoted(name)}" for name in protection),
+            *(
+                f"{'Open' if now else 'Close'} {quoted(n)} {t} {c}"
+                for (n, t, c), now in moved.items()
+            ),
+        )
+        operated = (
+            f" They operate on {some(dict.fromkeys(key[0] for key in moved))} at once."
+            if moved
+            else ""
+        )
+        self.notes.append(
+            f"Protective devices are held as they stand at the circuit's own loading: {some(protection, 3)}.{operated}"
+        )
+
+    def _live_network(self, automation: Automation) -> Network:
+        """The energised network with voltage bases. What is dead is switched off in the engine."""
+        engine = self.engine
+        network = read_network(engine)
+        node_of = node_of_reference(engine, network.node_names)
+        across = {
+            name: legs(engine, node_of, is_delta(engine))
+            for kind in KINDS
+            for name in engine.each(kind)
+        }
+        # A capacitor that is switched off for now still owns its star point.
+        banks = (
+            network.elements[network.element_index[n]]
+            for n in automation.switched
+            if n in network.element_index
+        )
+        stars = [
+            between(*pair)
+            for bank in banks
+            if bank.role == "shunt" and bank.terminals == 2
+            for pair in bank.nodes.reshape(2, -1).T
+        ]
+        live = energised(network, [*(leg for own in across.values() for leg in own), *stars])
+        if not live.all():
+            on = np.append(live, False)
+            dead = [
+                e.name
+                for e in network.elements
+                if not on[e.nodes].any() and (e.nodes != GROUND).any()
+            ]
+            unfed = [
+                name
+                for name, own in across.items()
+                if not any(live[n] for leg in own for n, _ in leg)
+            ]
+            self.dead_buses |= {network.buses[bus] for bus in network.bus[~live]}
+            if dead or unfed:
+                self._prepare(*(f"Disable {quoted(name)}" for name in (*dead, *unfed)))
+                names = np.array(network.node_names)[~live]
+                self.notes.append(
+                    f"{len(names)} nodes have no path to a source and are left out ({some(names, 3)})"
+                    + (f", and with them {some(unfed)}." if unfed else ".")
+                )
+                return self._live_network(automation)
+        missing = live & (network.base_kv <= 0)
+        if missing.any():
+            if "CalcVoltageBases" in self.preparation:
+                raise InputError(
+                    "no voltage base can be found. Add Set VoltageBases and CalcVoltageBases."
+                )
+            self._prepare(*base_commands(engine, network, network.base_kv <= 0))
+            buses = dict.fromkeys(network.buses[bus] for bus in network.bus[missing])
+            self.notes.append(
+                f"{len(buses)} buses have no voltage base and take the nearest source or winding "
+                f"voltage: {some(buses, 3)}."
+            )
+            return self._live_network(automation)
+        return only(network, live)
+
+    def _unsupported(self, network: Network) -> list[str]:
+        found = [
+            f"{name} is of a class that is not modelled. Replace it with a Load or a Generator, or disable it."
+            for kind in UNSUPPORTED_KINDS
+            for name in self.engine.each(kind)
+        ]
+        names = Counter(
+            [*(e.name for e in network.elements), *(n for k in KINDS for n in self.engine.each(k))]
+        )
+        found += [
+            f"{name} is defined {count} times. Give each its own name."
+            for name, count in names.items()
+            if count > 1
+        ]
+        for kind in ("pvsystem", "storage"):
+            found += [
+                f"{name} is grid-forming. Set its ControlMode to GFL, or replace it with a Vsource."
+                for name in self.engine.each(kind)
+                if self.engine.text("controlmode").lower() == "gfm"
+            ]
+        if self.engine.ask("Get cktmodel").lower().startswith("p"):
+            found.append(
+                "The circuit is a positive-sequence equivalent. Use the multiphase circuit."
+            )
+        return found

@@ -1,0 +1,307 @@
+"""Feeding a user's script to the engine line by line, keeping only what defines the circuit.
+
+Doing the redirects here gives every error its file and line, finds files as Windows would, and
+keeps the script from launching programs, loading libraries, writing files or running for long.
+"""
+
+import re
+from collections import Counter
+from collections.abc import Iterator
+from functools import cache
+from pathlib import Path, PureWindowsPath
+
+from mpstorage.errors import InputError, some, suggestion
+from mpstorage.formats.opendss.engine import Engine, private_engine
+from mpstorage.formats.opendss.syntax import Parameter, expand, named, parameters, quoted, unquoted
+from mpstorage.formats.text import find, locate, read_bytes, read_text
+
+MOST_MEGABYTES = 256
+MOST_NESTING = 50
+MOST_FILES = 100_000
+CONTROLS_DID_NOT_SETTLE = 485
+
+_EDITS = {"new", "edit", "batchedit", "more", "m", "~"}
+_DEFINING = {
+    *("select", "enable", "disable", "open", "close", "calcvoltagebases", "setkvbase", "buildy"),
+    *("init", "allocateloads", "makebuslist", "makeposseq", "reduce", "reconductor", "remove"),
+    *("setloadandgenkv", "reprocessbuses", "reset"),
+}
+_OUTPUT_OPTIONS = {
+    *("editor", "demandinterval", "diverbose", "casename", "log", "recorder", "overloadreport"),
+    *("voltexceptionreport", "showexport", "querylog", "tracecontrol", "registryupdate"),
+    *("dssvisualizationtool", "showreports", "activeactor", "cpu", "parallel"),
+    "concatenatereports",
+}
+_LOADS_LIBRARIES = ("generator", "pvsystem", "storage", "capcontrol")
+_LIBRARIES = {"usermodel", "shaftmodel", "dynadll"}
+_DROPPED = _LIBRARIES | {"userdata", "shaftdata", "dynadata", "debugtrace"}
+_TIME_MODES = {"daily": "daily", "yearly": "yearly", "dutycycle": "duty"}
+_DATA_FILE = re.compile(
+    r"""(?<![\w.])(file|(?:pqc|csv|sng|dbl)[a-z]*)\s*=\s*"""
+    r"""("[^"]*"|'[^']*'|\([^)]*\)|\[[^\]]*\]|\{[^}]*\}|[^\s,)\]}"'!]+)""",
+    re.IGNORECASE,
+)
+_MAPPING = re.compile(r"\bmem[a-z]*\s*=\s*\S+", re.IGNORECASE)
+
+
+@cache
+def _vocabulary() -> dict[str, tuple[str, ...]]:
+    """The engine's commands, options and some classes' properties, in its own order."""
+    with private_engine() as engine:
+        executive = engine.dss.Executive
+        words = {
+            "commands": [executive.Command(i + 1) for i in range(executive.NumCommands())],
+            "options": [executive.Option(i + 1) for i in range(executive.NumOptions())],
+        }
+        engine.run("New Circuit.words")
+        engine.run("New Capacitor.words")
+        for kind in _LOADS_LIBRARIES:
+            needs = "capacitor=words element=vsource.source" if kind == "capcontrol" else ""
+            engine.run(f"New {kind}.words {needs}")
+            words[kind] = engine.dss.Element.AllPropertyNames()
+    return {key: tuple(word.lower() for word in found) for key, found in words.items()}
+
+
+class _Placed(InputError):
+    """An error that already names its file and line."""
+
+
+class Script:
+    """What loading a script found. The circuit itself is in the engine."""
+
+    def __init__(self, engine: Engine, path: Path, frequency: float = 60.0) -> None:
+        self.engine = engine
+        self.mode = "none"
+        self.notes: list[str] = []
+        self.libraries: list[str] = []  # elements whose user-written model was left out
+        self._words = _vocabulary()
+        self._folder = path.parent
+        self._open: list[Path] = []
+        self._files = 0
+        self._variables: dict[str, str] = {}
+        self._skipped: Counter[str] = Counter()
+        self._snapshot, self._ended = True, False
+        engine.reset(frequency)
+        self._read(path)
+        if not engine.dss.Basic.NumCircuits():
+            raise InputError(
+                f"{path}: the script defines no circuit. Name the master file, the one with "
+                '"New Circuit".'
+            )
+        if self._skipped:
+            listed = some((f"{name} ({count})" for name, count in self._skipped.items()), 12)
+            self.notes.append(f"Commands that do not define the circuit were skipped: {listed}.")
+
+    def _read(self, path: Path) -> None:
+        self._files += 1
+        if path in self._open:
+            loop = " > ".join(p.name for p in [*self._open[self._open.index(path) :], path])
+            raise InputError(f"the redirects form a loop: {loop}. Remove one of them.")
+        if len(self._open) >= MOST_NESTING or self._files > MOST_FILES:
+            raise InputError(
+                f"redirects go more than {MOST_NESTING} deep or read more than {MOST_FILES} "
+                "files. Gather them in one master file."
+            )
+        text = read_text(path, MOST_MEGABYTES)
+        self._open.append(path)
+        self._folder = path.parent
+        for number, line in _commands(text.content):
+            if self._ended:
+                break
+            if (
+                text.guessed
+                and not line.isascii()
+                and not "".join(map(str, parameters(line))).isascii()
+            ):
+                self._note(f"{path.name} is not UTF-8; its names were read as Windows-1252.")
+            try:
+                self._do(line)
+            except _Placed:
+                raise
+            except InputError as error:
+                raise _Placed(f"{path}, line {number}: {error}") from None
+        self._open.pop()
+
+    def _note(self, note: str) -> None:
+        if note not in self.notes:
+            self.notes.append(note)
+
+    def _run(self, command: str) -> None:
+        try:
+            self.engine.run(command)
+        except self.engine.dss.DSSException as error:
+            if error.args[0] != CONTROLS_DID_NOT_SETTLE:
+                said = " ".join(str(error.args[1]).split())[:400].rstrip(".")
+                raise InputError(f"OpenDSS refuses this line: {said}. Correct it there.") from None
+
+    def _do(self, line: str) -> None:
+        if "@" in line and (expand(line.split()[0], self._words["commands"]) != "var"):
+            line = re.sub(r"@\w+", lambda m: self._variables.get(m[0].lower(), m[0]), line)
+        given = parameters(line)
+        first = next(given, None)
+        if first is None:
+            return
+        if first.name:  # class.element.property=value, or property=value for the active element
+            target, _, key = unquoted(first.name).rpartition(".")
+            line = f"Edit {quoted(target)}" if target else "More"
+            return self._do(" ".join(map(str, [line, Parameter(key, first.raw), *given])))
+        command = expand(first.value, self._words["commands"])
+        if command in _EDITS:
+            self._edit(str(command), line, given)
+        elif command in _DEFINING:
+            self._run(self._with_data_files(line))
+        elif command in ("redirect", "compile"):
+            self._redirect(next(given, Parameter("", "")).value, stay=command == "compile")
+        elif command in ("set", "solve", "solveall"):
+            self._set(given)
+            if command != "set":
+                self._solve()
+        elif command in ("clear", "clearall"):
+            self._run("Clear")
+            self.mode, self._snapshot, self.libraries = "none", True, []
+        elif command == "estimate":
+            self._run("AllocateLoads")
+        elif command == "cd":
+            self._change_folder(next(given, Parameter("", "")).value)
+        elif command == "var":
+            self._variables |= {p.name.lower(): p.raw for p in given if p.name}
+        elif command == "quit":
+            self._ended = True
+        elif command is None:
+            remedy = suggestion(first.value, self._words["commands"])
+            raise InputError(
+                f'"{first.value[:60]}" is not an OpenDSS command. '
+                + (
+                    remedy
+                    if remedy.startswith("Did")
+                    else 'Start a comment with "!" and a continued line with "~".'
+                )
+            )
+        elif command not in ("buscoords", "latlongcoords", "setbusxy"):
+            self._skipped[command] += 1
+        return None
+
+    def _edit(self, command: str, line: str, given: Iterator[Parameter]) -> None:
+        head, kind = "More", ""
+        if command in ("new", "edit", "batchedit"):
+            target = next(given, Parameter("", "")).value
+            if "." not in target and target:
+                target = f"{self._active_class()}.{target}"
+                line = " ".join(map(str, [command, quoted(target), *given]))
+                return self._do(line)
+            head, kind = f"{command} {quoted(target)}", target.split(".")[0].lower()
+        else:
+            kind = self._active_class()
+        if kind not in _LOADS_LIBRARIES:
+            return self._run(
+                self._with_data_files(_MAPPING.sub("", line) if kind == "loadshape" else line)
+            )
+        found = list(named(given, self._words[kind]))
+        self._run(" ".join(map(str, [head, *(p for p in found if p.name not in _DROPPED)])))
+        if any(p.name in _LIBRARIES and p.value.lower() not in ("", "none") for p in found):
+            self.libraries.append(self.engine.dss.Element.Name().lower())
+        return None
+
+    def _active_class(self) -> str:
+        try:
+            return str(self.engine.dss.ActiveClass.ActiveClassName()).lower()
+        except self.engine.dss.DSSException:
+            return ""
+
+    def _set(self, given: Iterator[Parameter]) -> None:
+        for option in named(given, self._words["options"]):
+            word = option.value.lower()
+            if option.name == "mode":
+                mode = (
+                    expand(word[:2], ("snapshot", *_TIME_MODES)) if word[:1] != "s" else "snapshot"
+                )
+                self._snapshot = mode == "snapshot"
+                self.mode = _TIME_MODES.get(str(mode), self.mode)
+            elif option.name == "loadshapeclass":
+                self.mode = _TIME_MODES.get(str(expand(word, tuple(_TIME_MODES))), self.mode)
+            elif option.name == "datapath":
+                self._change_folder(option.value)
+            elif option.name not in _OUTPUT_OPTIONS:
+                self._run(self._with_data_files(f"Set {option}"))
+
+    def _solve(self) -> None:
+        """A snapshot moves taps that later lines may rely on. Any other solve is left out."""
+        if self._snapshot:
+            self._run("Solve")
+        else:
+            self._skipped["solve other than a snapshot"] += 1
+
+    def _change_folder(self, name: str) -> None:
+        found = find(name, self._folder)
+        if found is None or not found.is_dir():
+            self._note(f'The script names a folder that is not here, "{name}"; it was ignored.')
+        else:
+            self._folder = found
+
+    def _redirect(self, name: str, stay: bool) -> None:
+        if find(name, self._folder) is None and find(f"{name}.dss", self._folder):
+            name += ".dss"
+        path, before = self._locate(name), self._folder
+        self._read(path)
+        self._folder = path.parent if stay else before
+
+    def _locate(self, name: str) -> Path:
+        written = PureWindowsPath(name)
+        if written.anchor and find(name, self._folder) is None:
+            # A path on the author's machine: the same tail is often beside the script.
+            for start in range(1, len(written.parts)):
+                found = find("/".join(written.parts[start:]), self._folder)
+                if found is not None and found.is_file():
+                    self._note(
+                        f'"{name}" is not here; "{found.name}" beside the script was read instead.'
+                    )
+                    return found.resolve()
+        return locate(name, self._folder)
+
+    def _with_data_files(self, line: str) -> str:
+        """Point the line at plain copies, in the scratch folder, of the data files it names."""
+        lower = line.lower()
+        if not any(word in lower for word in ("file", "csv", "sng", "dbl", "pqc")):
+            return line
+
+        def copy(match: re.Match[str]) -> str:
+            path = self._locate(unquoted(match[2]))
+            self._files += 1
+            target = self.engine.scratch / f"data{self._files}"
+            if match[1].lower().startswith(("sng", "dbl")):
+                target.write_bytes(read_bytes(path, MOST_MEGABYTES))
+            else:
+                target.write_text(read_text(path, MOST_MEGABYTES).content, encoding="utf-8")
+            return f"{match[1]}={target.name}"
+
+        return _DATA_FILE.sub(copy, " ".join(map(str, parameters(line))))
+
+
+def _commands(text: str) -> Iterator[tuple[int, str]]:
+    """Numbered lines, without blank ones and comments."""
+    in_block = False
+    for number, line in enumerate(text.replace("\u00a0", " ").split("\n"), 1):
+        line = line.strip()
+        in_block |= line.startswith("/*")
+        if not in_block and line and not line.startswith(("!", "//")):
+            yield number, "~ " + line[1:] if line[0] == "~" else line
+        in_block &= "*/" not in line
+
+
+def load(engine: Engine, path: Path) -> Script:
+    """Put the circuit of the script at `path` in the engine."""
+    try:
+        script = Script(engine, path)
+        frequency = engine.dss.Solution.Frequency()
+        engine.select("vsource.source")
+        if abs(engine.number("frequency") - frequency) < 1e-6:
+            return script
+        # The source was made before the frequency was set, and would give no voltage. OpenDSS
+        # keeps the setting, so such a script works from its second run on: do the same.
+        script = Script(engine, path, frequency)
+    except _Placed as error:
+        raise InputError(*error.problems) from None
+    script.notes.append(
+        f"The script sets {frequency:g} Hz after New Circuit; it was applied from the start."
+    )
+    return script

@@ -1,0 +1,116 @@
+"""Finding and decoding the user's files, whichever system saved them."""
+
+import codecs
+import re
+import unicodedata
+from pathlib import Path
+from typing import NamedTuple
+
+from mpstorage.errors import InputError, suggestion
+
+MEGABYTE = 2**20
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+class Text(NamedTuple):
+    content: str  # with "\n" between lines
+    guessed: bool  # nothing marked the encoding, and it is not UTF-8
+
+
+def folded(name: str) -> str:
+    """A name without what people do not see as different: case, spacing, composition."""
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def find(name: str | Path, folder: Path) -> Path | None:
+    """The path as Windows would find it: either slash, and any letter case."""
+    try:
+        if (folder / name).exists():
+            return folder / name
+        path = folder / str(name).replace("\\", "/")
+        here = Path(path.anchor or ".")
+        for part in path.parts[bool(path.anchor) :]:
+            if (here / part).exists():
+                here /= part
+                continue
+            alike = sorted(p for p in here.iterdir() if folded(p.name) == folded(part))
+            if len(alike) > 1:
+                raise InputError(
+                    f'{here}: "{part}" could be {" or ".join(p.name for p in alike)}. '
+                    "Spell it in the letter case of one of them."
+                )
+            if not alike:
+                return None
+            here = alike[0]
+    except (OSError, ValueError):
+        return None
+    return here
+
+
+def locate(name: str | Path, folder: Path = Path()) -> Path:
+    """Like `find`, but absolute, and a missing file is an error."""
+    found = find(name, folder)
+    if found is not None and found.is_file():
+        return found.resolve()
+    if found is not None:
+        raise InputError(f'"{name}" is a folder or a device, not a file. Name the file itself.')
+    if re.search(r"[\x00-\x1f]", str(name)):
+        raise InputError(
+            f"there is no file {str(name)!r}. A backslash in double quotes starts an escape: "
+            "write the path with forward slashes, or in single quotes."
+        )
+    wanted = folder / str(name).replace("\\", "/")
+    parent = find(wanted.parent, Path())
+    beside = [p.name for p in parent.iterdir()] if parent is not None and parent.is_dir() else []
+    remedy = suggestion(wanted.name, beside)
+    raise InputError(
+        f'there is no file "{wanted}". {remedy if remedy.startswith("Did") else "Check the path."}'
+    )
+
+
+def read_bytes(path: Path, most_megabytes: int) -> bytes:
+    try:
+        if path.stat().st_size > most_megabytes * MEGABYTE:
+            raise InputError(
+                f"{path}: the file is larger than the {most_megabytes} MB that a file of this "
+                "kind may have. Check that it is the right file, or split it."
+            )
+        return path.read_bytes()
+    except OSError as error:
+        raise InputError(
+            f"{path}: cannot be read ({error.strerror}). Check the path and its permissions."
+        ) from None
+
+
+def read_text(path: Path, most_megabytes: int, encoding: str | None = None) -> Text:
+    raw = read_bytes(path, most_megabytes)
+    marked = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
+    chosen, guessed = marked or encoding or _unmarked_utf16(raw) or "utf-8", False
+    try:
+        content = raw.decode(chosen)
+    except LookupError:
+        raise InputError(
+            f'{path}: "{encoding}" is not an encoding. Use a name like "cp1252".'
+        ) from None
+    except UnicodeError:
+        if chosen != "utf-8" or encoding:
+            raise InputError(f"{path}: the text is not valid {chosen}. Save it as UTF-8.") from None
+        content, guessed = raw.decode("cp1252", errors="replace"), True
+    if content.rstrip("\0").count("\0") > len(content) / 100:
+        raise InputError(f"{path}: this is not a text file. Check that it is the right file.")
+    content = content.rstrip("\0\x1a").replace("\0", " ").replace("\ufeff", "")
+    return Text(content.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n"), guessed)
+
+
+def _unmarked_utf16(raw: bytes) -> str | None:
+    head = raw[:2000]
+    for name, zeros in (("utf-16-le", head[1::2]), ("utf-16-be", head[::2])):
+        if zeros.count(0) > len(zeros) / 2:
+            return name
+    return None

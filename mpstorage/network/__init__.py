@@ -1,0 +1,1 @@
+"""The per-conductor network as arrays, its power flow and its sensitivities."""

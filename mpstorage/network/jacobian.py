@@ -1,0 +1,63 @@
+"""The Jacobian of the nodal current balance, with real and imaginary parts interleaved."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+
+from mpstorage.network.arrays import Indices, Phasors, Reals, Sparse
+from mpstorage.network.reduction import factorise
+
+
+class Jacobian:
+    """Fills one sparsity pattern, step after step.
+
+    A port's current changes by dI = along·dU + against·conj(dU).
+    """
+
+    def __init__(self, admittances: Sequence[Sparse], across: Sparse) -> None:
+        self._size = size = 2 * across.shape[1]
+        counts = np.diff(across.indptr)
+        self._port = np.repeat(np.arange(len(counts)), counts**2)
+        place = np.arange(len(self._port)) - np.cumsum([0, *counts**2])[self._port]
+        one = across.indptr[self._port] + place // counts[self._port]
+        other = across.indptr[self._port] + place % counts[self._port]
+        self._along = np.conj(across.data[one]) * across.data[other]
+        self._against = np.conj(across.data[one] * across.data[other])
+
+        self._states = [admittance.tocoo() for admittance in admittances]
+        port_keys = self._keys(across.indices[one], across.indices[other])
+        network = sum(abs(admittance) for admittance in admittances).tocoo()  # type: ignore[attr-defined]
+        self._pattern = np.union1d(port_keys, self._keys(network.row, network.col))
+        self._port_slots = np.searchsorted(self._pattern, port_keys)
+        self._indices = (self._pattern % size).astype(np.int32)
+        self._indptr = np.searchsorted(self._pattern // size, np.arange(size + 1)).astype(np.int32)
+        self._network: dict[int, Reals] = {}
+
+    def _keys(self, rows: Indices, columns: Indices) -> Indices:
+        """Column-major positions of the four real entries of each complex one."""
+        corner = 2 * columns.astype(np.int64) * self._size + 2 * rows
+        return np.concatenate([corner, corner + 1, corner + self._size, corner + self._size + 1])
+
+    def _fill(self, slots: Indices, along: Phasors, against: Phasors) -> Reals:
+        plus, minus = along + against, along - against
+        values = np.concatenate([plus.real, plus.imag, -minus.imag, minus.real])
+        return np.bincount(slots, values, len(self._pattern))
+
+    def factors(self, state: int, along: Phasors, against: Phasors) -> Sparse:
+        if state not in self._network:
+            y = self._states[state]
+            slots = np.searchsorted(self._pattern, self._keys(y.row, y.col))
+            self._network[state] = self._fill(slots, y.data, 0 * y.data)
+        values = self._network[state] + self._fill(
+            self._port_slots, along[self._port] * self._along, against[self._port] * self._against
+        )
+        shape = (self._size, self._size)
+        return factorise(sparse.csc_array((values, self._indices, self._indptr), shape=shape))
+
+
+def solve(factors: Sparse, right: Phasors, transposed: bool = False) -> Phasors:
+    """Solve for complex vectors on the last axis of `right`."""
+    real = np.ascontiguousarray(right).view(float)
+    solved = factors.solve(real.T, trans="T" if transposed else "N").T
+    return np.ascontiguousarray(solved).view(complex)

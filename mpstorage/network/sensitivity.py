@@ -1,0 +1,124 @@
+"""Exact first and second derivatives of metered quantities with respect to set-points."""
+
+import os
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+from scipy import sparse
+
+from mpstorage.network import jacobian
+from mpstorage.network.arrays import Indices, Phasors, Reals, Sparse
+from mpstorage.network.laws import CORNER_WIDTH
+from mpstorage.network.meters import Meters, state_of
+from mpstorage.network.ports import Slopes
+from mpstorage.network.powerflow import Flow
+
+T = TypeVar("T")
+THREADS_ABOVE_NODES = 1000  # below this the interpreter, not the factorisation, takes the time
+
+
+@dataclass(frozen=True, eq=False)
+class SetPoints:
+    """What the optimiser may move: set-point[i] adds gain[i] kVA at port[i] per unit."""
+
+    count: int
+    set_point: Indices  # (entries,)
+    port: Indices  # (entries,)
+    gain: Phasors  # (entries,)
+
+    def power(self, base: Phasors, values: Reals) -> Phasors:
+        """(steps, ports) nominal power at (steps, set-points) values."""
+        power = base.copy()
+        np.add.at(power.T, self.port, (self.gain * values[:, self.set_point]).T)
+        return power
+
+
+class Sensitivity:
+    """Derivatives of some meters around a solved flow, one step at a time."""
+
+    def __init__(self, flow: Flow, meters: Meters, corner_width: float = CORNER_WIDTH) -> None:
+        self.flow, self.meters, system = flow, meters, flow.system
+        state = state_of(flow.voltage, flow.current)
+        self._left, self._right = (meters.left @ state).T, (meters.right @ state).T
+        self._g, self._b = system.laws.admittances(flow.port_voltage, corner_width)
+        self._jacobian = system.jacobian
+        network, expand = system.network, system.reduction.expand
+        nodes, to_conductors = len(network), network.incidence @ expand
+        both = sparse.vstack([meters.left, meters.right], format="csr")
+        on_current = both[:, nodes:-1]
+        self._on_all_nodes = both[:, :nodes] + on_current @ network.primitive @ network.incidence
+        probes = self._on_all_nodes @ expand
+        # For each state, the left probes stacked on the right ones, in terms of kept voltages.
+        self._probes = [probes + on_current @ change @ to_conductors for change in system.changes]
+
+    def each_step(self, work: Callable[[int], T], steps: Iterable[int] | None = None) -> list[T]:
+        steps = range(len(self._left)) if steps is None else steps
+        if self.flow.kept.shape[1] < THREADS_ABOVE_NODES:
+            return [work(step) for step in steps]
+        with ThreadPoolExecutor(min(4, os.cpu_count() or 1)) as pool:
+            return list(pool.map(work, steps))
+
+    def _linearise(self, step: int) -> tuple[Sparse, Slopes]:
+        power, port = self.flow.nominal[step], self.flow.port_voltage[step]
+        y = Slopes(
+            *(power.real * g[step] - 1j * power.imag * b[step] for g, b in zip(self._g, self._b))
+        )
+        along, against = y.value + np.abs(port) ** 2 * y.first, port**2 * y.first
+        return self._jacobian.factors(self._state(step), along, against), y
+
+    def _state(self, step: int) -> int:
+        return int(self.flow.system.conditions.state[step])
+
+    def _adjoint(self, step: int, factors: Sparse, term_weights: Reals) -> Phasors:
+        pull = np.concatenate([term_weights * self._right[step], term_weights * self._left[step]])
+        gradient = np.conj(self._probes[self._state(step)].T @ np.conj(pull))
+        return jacobian.solve(factors, gradient, transposed=True)
+
+    def adjoints(self, weights: Reals) -> Phasors:
+        """(steps, nodes) μ: drawing a current dI changes Σ weight·quantity by −Re(conj(μ)·dI)."""
+        terms = weights @ self.meters.total
+        kept = self.each_step(lambda t: self._adjoint(t, self._linearise(t)[0], terms[t]))
+        pull = np.hstack([terms * self._right, terms * self._left])
+        gradient = np.conj(self._on_all_nodes.T @ np.conj(pull).T)
+        return self.flow.system.reduction.expand_adjoint(np.array(kept).T, gradient).T
+
+    def derivatives(
+        self, step: int, set_points: SetPoints, weights: Reals | None = None
+    ) -> tuple[Reals, Reals]:
+        """The (quantities, set-points) gradient, and the Hessian of Σ weight·quantity."""
+        system, count = self.flow.system, set_points.count
+        factors, y = self._linearise(step)
+        port, moved, gain = self.flow.port_voltage[step], set_points.port, set_points.gain
+        dy, dy_dw = (
+            gain.real * g[step, moved] - 1j * gain.imag * b[step, moved]
+            for g, b in zip(self._g[:2], self._b[:2])
+        )
+        drawn = np.zeros((len(port), count), complex)
+        np.add.at(drawn, (moved, set_points.set_point), -dy * port[moved])
+        dv = np.ascontiguousarray(jacobian.solve(factors, (system.gather @ drawn).T).T)
+        d_left, d_right = np.split(self._probes[self._state(step)] @ dv, 2)
+        left, right = np.conj(self._left[step, :, None]), np.conj(self._right[step, :, None])
+        gradient = self.meters.total @ (d_left * right + d_right * left).real
+        if weights is None:
+            return gradient, np.zeros((count, count))
+
+        # Half of each symmetric term is gathered, then the transpose is added.
+        terms = self.meters.total.T @ weights
+        used = np.flatnonzero(terms)
+        half = ((d_left[used] * terms[used, None]).T @ np.conj(d_right[used])).real
+        mu = np.conj(system.across @ self._adjoint(step, factors, terms))
+        du = system.across @ dv
+        dw = 2 * (np.conj(port)[:, None] * du).real
+        stretch = (mu * port * y.first).real[:, None]
+        half -= dw.T @ (
+            ((mu * y.first)[:, None] * du).real + (mu * port * y.second).real[:, None] * dw / 2
+        )
+        half -= du.real.T @ (stretch * du.real) + du.imag.T @ (stretch * du.imag)
+        cross = (mu[moved] * dy)[:, None] * du[moved] + (mu[moved] * port[moved] * dy_dw)[
+            :, None
+        ] * dw[moved]
+        np.subtract.at(half, set_points.set_point, cross.real)
+        return gradient, half + half.T

@@ -1,0 +1,134 @@
+"""Which nodes are energised, which are neutrals, and against what a phase voltage is measured."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import combinations
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import breadth_first_order, connected_components
+
+from mpstorage.network.arrays import Flags, Phasors, Sparse
+from mpstorage.network.circuit import GROUND, Across, Network, between
+
+NEUTRAL_BELOW_PU = 0.3
+PHASE_NAMES = {1: "a", 2: "b", 3: "c"}
+
+
+def phase_name(number: int) -> str:
+    return PHASE_NAMES.get(number, str(number))
+
+
+def _links(network: Network) -> Sparse:
+    """Which nodes the elements join, whether or not their voltage bases are known."""
+    return network.nodal(abs(replace(network, base_kv=np.ones(len(network))).primitive))
+
+
+def energised(network: Network, ports: Sequence[Across]) -> Flags:
+    """Nodes with a path to a voltage source. A port energises its return, not the reverse."""
+    links = _links(network)
+    source = network.conductor_node[network.conductors_with_role("source")]
+    _, island = connected_components(links, directed=False)
+    live = np.isin(island, island[source[source != GROUND]])
+    for across in ports:
+        nodes = [node for node, _ in across]
+        if len(nodes) == 2 and live[nodes[0]] != live[nodes[1]]:
+            live |= np.isin(island, island[nodes])
+    return live
+
+
+def nearest_buses(network: Network, bus: str) -> list[str]:
+    """The other buses, by the number of elements between them and this one."""
+    links = _bus_links(network, network.primitive)
+    order = breadth_first_order(links, network.buses.index(bus), return_predecessors=False)
+    return [network.buses[index] for index in order[1:]]
+
+
+def grounded(network: Network) -> Flags:
+    """Nodes of sections in which a source, winding or reactor resists a common voltage shift."""
+    same_level = network.conductors_with_role("line")
+    links = _bus_links(network, _only(network.primitive, same_level))
+    count, bus_section = connected_components(links, directed=False)
+    section = bus_section[network.bus]
+    shift = network.incidence @ sparse.csr_array(
+        (np.ones(len(network)), (np.arange(len(network)), section)), shape=(len(network), count)
+    )
+    # Capacitors and line charging are too weak to hold a section to ground.
+    holds = ~(same_level | (network.primitive.diagonal().imag > 0))
+    ties = _only(network.primitive, holds)
+    drawn = abs(shift.multiply(ties @ shift)).sum(axis=1)
+    anchors = network.conductor_node[drawn > 1e-3 * np.abs(ties.diagonal())]
+    return np.isin(section, section[anchors])
+
+
+def _bus_links(network: Network, primitive: Sparse) -> Sparse:
+    member = sparse.csr_array((np.ones(len(network)), (np.arange(len(network)), network.bus)))
+    return member.T @ network.nodal(abs(primitive)) @ member
+
+
+def _only(primitive: Sparse, conductors: Flags) -> Sparse:
+    return sparse.diags_array(conductors.astype(float)) @ primitive
+
+
+@dataclass(frozen=True)
+class Point:
+    """A voltage that limits and prices refer to."""
+
+    bus: str
+    phase: str  # "a", or "ab" between two lines
+    across: Across
+    nominal_pu: float  # 1, or √3 between lines
+
+
+class Wiring:
+    """The part each conductor plays at its bus."""
+
+    def __init__(self, network: Network, voltage: Phasors, ports: Sequence[Across]) -> None:
+        """`voltage` is any ordinary operating point."""
+        self.network, self.voltage = network, voltage
+        self.grounded = grounded(network)
+        low = np.abs(voltage) < NEUTRAL_BELOW_PU
+        nodes = np.arange(len(network))
+        returns = np.isin(nodes, [across[1][0] for across in ports if len(across) == 2])
+        self.is_neutral = low & ((network.number > 3) | (self.grounded & returns))
+        # A star point that only one device owns is not a wire that others could use.
+        in_line = np.isin(nodes, network.conductor_node[network.conductors_with_role("line")])
+        wire = in_line | (returns & np.isin(nodes, network.conductor_node))
+        self._neutral: dict[int, int] = {}
+        for node in sorted(nodes[self.is_neutral & wire], key=lambda n: (returns[n], -n)):
+            self._neutral[int(network.bus[node])] = int(node)
+
+    def neutral(self, node: int) -> int:
+        """The neutral wire at a node's bus, or GROUND."""
+        return self._neutral.get(int(self.network.bus[node]), GROUND)
+
+    def has_return(self, node: int) -> bool:
+        return bool(self.grounded[node]) or self.neutral(node) != GROUND
+
+    def phases(self, bus: str) -> dict[int, int]:
+        """A bus's live conductors: node by conductor number."""
+        nodes = self.network.nodes_at[bus]
+        return {
+            number: nodes[number] for number in sorted(nodes) if not self.is_neutral[nodes[number]]
+        }
+
+    def points(self, bus: str) -> list[Point]:
+        """Phase to neutral if there is a neutral, else between lines if ungrounded, else to ground."""
+        phases = self.phases(bus)
+        if len(phases) > 1 and not self.has_return(next(iter(phases.values()))):
+            return [
+                Point(bus, phase_name(i) + phase_name(j), between(phases[i], phases[j]), 3**0.5)
+                for i, j in combinations(phases, 2)
+            ]
+        return [
+            Point(bus, phase_name(number), between(node, self.neutral(node)), 1.0)
+            for number, node in phases.items()
+        ]
+
+    def rotation(self, nodes: Sequence[int]) -> complex:
+        """The operator a for three phases; its conjugate where they turn the other way."""
+        turn = np.exp(2j * np.pi / 3)
+        forward, backward = (
+            abs(self.voltage[list(nodes)] @ t ** np.arange(3)) for t in (turn, turn**2)
+        )
+        return complex(turn if forward >= backward else turn**2)

@@ -1,0 +1,1 @@
+"""Stepping a schedule through OpenDSS and comparing."""

@@ -1,0 +1,67 @@
+"""Our power flow of a feeder beside its source tool's."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from mpstorage.errors import PowerFlowError
+from mpstorage.formats.opendss.engine import private_engine
+from mpstorage.formats.opendss.importer import node_voltages, read_feeder, solve
+from mpstorage.formats.text import locate
+from mpstorage.network.powerflow import Flow
+
+VOLTAGE_TOLERANCE_PU = 1e-6
+
+
+@dataclass(frozen=True)
+class Check:
+    """How well the import of a feeder reproduces the tool it came from."""
+
+    feeder: str
+    engine: str
+    buses: int
+    nodes: int
+    max_voltage_error_pu: float
+    worst_node: str
+    passed: bool
+    unsupported: tuple[str, ...]
+    notes: tuple[str, ...]
+
+
+def check(path: str | Path) -> Check:
+    """Import a feeder, solve one instant, and compare every node's voltage with OpenDSS."""
+    with private_engine() as engine:
+        feeder = read_feeder(engine, locate(path))
+        engine.run("Set controlmode=off")
+        solve(engine)
+        theirs = node_voltages(engine, feeder.network)
+        if not engine.dss.Solution.Converged() or not np.isfinite(theirs).all():
+            raise PowerFlowError(
+                f"{feeder.path}: OpenDSS finds no power flow solution for this circuit. Lower "
+                "its load, or check its impedances, their units and its grounding."
+            )
+    system, notes = feeder.snapshot, feeder.notes
+    error = np.abs(system.solve().voltage[0] - theirs)
+    if error.max() > VOLTAGE_TOLERANCE_PU and any(port.law.jumps for port in feeder.ports):
+        near = Flow(system, system.conditions.power, theirs[None, system.reduction.kept])
+        error = np.abs(system.solve(start=near).voltage[0] - theirs)
+        if error.max() <= VOLTAGE_TOLERANCE_PU:
+            notes += (TWO_SOLUTIONS + " Ours was started from OpenDSS's.",)
+    return Check(
+        feeder=feeder.name,
+        engine="OpenDSS",
+        buses=len(feeder.network.buses),
+        nodes=len(feeder.network),
+        max_voltage_error_pu=float(error.max()),
+        worst_node=feeder.network.node_names[int(error.argmax())],
+        passed=bool(error.max() <= VOLTAGE_TOLERANCE_PU) and not feeder.unsupported,
+        unsupported=feeder.unsupported,
+        notes=notes,
+    )
+
+
+TWO_SOLUTIONS = (
+    "Some loads' power jumps at their vminpu or vmaxpu, which gives the power flow more than one "
+    "solution."
+)

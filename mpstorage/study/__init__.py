@@ -1,0 +1,1 @@
+"""What the user asks and what the user gets."""

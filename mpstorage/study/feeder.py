@@ -1,0 +1,116 @@
+"""An imported feeder: its network, what connects to it, and what import had to say."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from mpstorage.network.arrays import Phasors, Reals
+from mpstorage.network.circuit import Conditions, Network, Port
+from mpstorage.network.powerflow import PowerFlow
+from mpstorage.network.topology import Wiring
+from mpstorage.study.devices import Device, Source
+from mpstorage.study.storage import Storage
+from mpstorage.study.timeline import Sampler, Shape, Timeline
+
+
+@dataclass(frozen=True)
+class Automation:
+    """The circuit's own controls, by name."""
+
+    mode: str = "off"  # the engine's control mode
+    switched: tuple[str, ...] = ()  # transformers and capacitors that controls move
+    switching: tuple[str, ...] = ()  # the controls that move them
+    storage: tuple[str, ...] = ()  # controls that dispatch storage
+    hold: tuple[str, ...] = ()  # commands that put the switched elements as imported
+
+
+@dataclass(frozen=True, eq=False)
+class Positions:
+    """What the feeder's controls do, step by step."""
+
+    settings: Mapping[str, Reals] = field(default_factory=dict)  # (steps, windings or stages)
+    power: Mapping[str, Phasors] = field(default_factory=dict)  # of devices with a stand-in
+    admittance: Mapping[str, Sequence[Phasors]] = field(default_factory=dict)  # by step
+
+    def operations(self) -> int:
+        """How often, from one step to the next, a tap changer or capacitor moves."""
+        return sum(int(np.diff(s, axis=0).any(axis=1).sum()) for s in self.settings.values())
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Feeder:
+    """A feeder as `from_opendss` returns it. Pass it to `Study`.
+
+    `name`, `path`, `storage`, `notes` and `unsupported` are for users; the rest is internal.
+    """
+
+    name: str
+    path: Path
+    network: Network
+    ports: tuple[Port, ...]
+    devices: tuple[Device, ...]
+    sources: tuple[Source, ...]
+    storage: tuple[Storage, ...] = ()
+    notes: tuple[str, ...] = ()  # what was approximated or assumed
+    unsupported: tuple[str, ...] = ()  # what cannot be modelled; such a feeder is not optimised
+    dead_buses: frozenset[str] = frozenset()
+    price: Shape | float = 25.0
+    mode: str = "none"  # the time mode that the script leaves set
+    normal_voltage: tuple[float, float] = (0.95, 1.05)
+    automation: Automation = Automation()
+    preparation: tuple[str, ...] = ()  # commands that make the circuit what was imported
+    import_seconds: float = 0.0
+
+    def __repr__(self) -> str:
+        return f"<Feeder {self.name}: {len(self.network.buses)} buses, {len(self.network)} nodes>"
+
+    @cached_property
+    def device(self) -> dict[str, Device]:
+        return {device.name: device for device in self.devices}
+
+    def conditions(
+        self, sample: Sampler, power: Mapping[str, Phasors], positions: Positions, spare: int = 0
+    ) -> Conditions:
+        """Conditions at the given device powers, with `spare` idle ports after the feeder's."""
+        steps = len(sample.timeline)
+        nominal = np.zeros((steps, len(self.ports) + spare), complex)
+        for name, kva in power.items():
+            ports = self.device[name].ports
+            nominal[:, ports.start : ports.stop] = kva[:, None] / len(ports)
+        drive = np.hstack([source.drive(sample) for source in self.sources])
+        if not positions.settings:
+            return Conditions(nominal, drive, np.zeros(steps, int))
+        table = np.hstack(list(positions.settings.values()))
+        _, first, state = np.unique(table, axis=0, return_index=True, return_inverse=True)
+        index = self.network.element_index
+        states = tuple(
+            {index[name]: by_step[step] for name, by_step in positions.admittance.items()}
+            for step in first
+        )
+        return Conditions(nominal, drive, state.ravel(), states)
+
+    @cached_property
+    def snapshot(self) -> PowerFlow:
+        """The feeder at one instant, with no shape applied and its controls as imported."""
+        sample = Sampler(Timeline(np.ones(1)), "none")
+        power = {d.name: np.full(1, d.kva) if d.stand_in else d.power(sample) for d in self.devices}
+        return PowerFlow(self.network, self.ports, self.conditions(sample, power, Positions()))
+
+    @cached_property
+    def wiring(self) -> Wiring:
+        voltage = self.snapshot.unloaded().voltage[0]
+        return Wiring(self.network, voltage, [port.across for port in self.ports])
+
+    def shape_mode(self) -> str:
+        """The script's own time mode, or else the one that gives most elements a shape."""
+        if self.mode != "none":
+            return self.mode
+        shaped = [*(d.shapes for d in self.devices), *(s.shapes for s in self.sources)]
+        count = {
+            mode: sum(mode in shapes for shapes in shaped) for mode in ("daily", "yearly", "duty")
+        }
+        best = max(count, key=count.__getitem__)
+        return best if count[best] else "daily"

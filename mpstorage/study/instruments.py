@@ -1,0 +1,156 @@
+"""Everything that limits, objectives and converters need to know about a power flow."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from mpstorage.network import meters
+from mpstorage.network.arrays import Indices, Phasors, Reals, Sparse
+from mpstorage.network.circuit import GROUND, rows_across
+from mpstorage.network.meters import Meters, Probes, products, summed
+from mpstorage.network.powerflow import Flow
+from mpstorage.network.topology import phase_name
+from mpstorage.study.feeder import Feeder
+from mpstorage.study.placement import Unit
+
+
+@dataclass(frozen=True, eq=False)
+class Readings:
+    """The state of the feeder in a planner's terms. Steps are on the first axis."""
+
+    source_kva: Phasors  # (steps,) entering at the sources' terminals
+    losses_kw: Reals  # (steps,) in lines and transformers
+    voltage_pu: Reals  # (steps, points)
+    loading: Reals  # (steps, rated conductors) as a share of the rating
+    unbalance: Reals  # (steps, three-phase buses) negative over positive sequence
+    negative_pu: Reals  # (steps, three-phase buses)
+
+
+class Instruments:
+    """Meters on one feeder with its converters, in named families."""
+
+    def __init__(self, feeder: Feeder, units: Sequence[Unit], placeholder_ratings: bool) -> None:
+        self.network = network = feeder.network
+        wiring = feeder.wiring
+        self.points = [point for bus in network.buses for point in wiring.points(bus)]
+        self.point_rows = sparse.diags_array([1 / p.nominal_pu for p in self.points]) @ rows_across(
+            [point.across for point in self.points], len(network)
+        )
+        customers = (d for d in feeder.devices if not d.name.startswith("storage."))
+        used = {n for d in customers for port in d.ports for n, _ in feeder.ports[port].across}
+        used |= {node for unit in units for node in unit.nodes}
+        self.watched = np.array(
+            [
+                index
+                for index, point in enumerate(self.points)
+                if all(node in used for node, _ in point.across[: 1 + (point.nominal_pu > 1)])
+            ],
+            int,
+        )
+        self.terminal_rows = rows_across([a for unit in units for a in unit.across], len(network))
+
+        rating = np.concatenate([element.rating_a for element in network.elements])
+        guessed = np.array([e.rating_is_placeholder for e in network.elements])
+        applies = np.isfinite(rating) & (network.conductor_node != GROUND)
+        self.rated = np.flatnonzero(
+            applies & (placeholder_ratings | ~guessed[network.conductor_element])
+        )
+        pick = sparse.eye_array(len(rating), format="csr")
+        self._loading_rows = (
+            sparse.diags_array(1 / (rating * network.conductor_kv)[self.rated]) @ pick[self.rated]
+        )
+
+        phases = {bus: wiring.phases(bus) for bus in network.buses}
+        self.three_phase = [bus for bus, own in phases.items() if {1, 2, 3} <= own.keys()]
+        trios = [[phases[bus][number] for number in (1, 2, 3)] for bus in self.three_phase]
+        turns = [wiring.rotation(trio) for trio in trios]
+        self._positive_rows, self._negative_rows = (
+            rows_across(
+                [
+                    tuple((n, turn ** (k * order) / 3) for k, n in enumerate(trio))
+                    for trio, turn in zip(trios, turns)
+                ],
+                len(network),
+            )
+            for order in (1, 2)
+        )
+
+    def _into(self, *roles: str) -> Sparse:
+        """(nodes, conductors) sums the currents into elements with these roles, node by node."""
+        own = sparse.diags_array(self.network.conductors_with_role(*roles).astype(float))
+        return (self.network.incidence.T @ own).tocsr()
+
+    def read(self, voltage: Phasors, current: Phasors) -> Readings:
+        """From (steps, nodes) voltages and (steps, conductors) currents, ours or an engine's."""
+        v, i = voltage.T, current.T
+        negative = np.abs(self._negative_rows @ v).T
+        return Readings(
+            source_kva=-(v * np.conj(self._into("source") @ i)).sum(axis=0),
+            losses_kw=(v * np.conj(self._into("line", "transformer") @ i)).real.sum(axis=0),
+            voltage_pu=np.abs(self.point_rows @ v).T,
+            loading=np.abs(self._loading_rows @ i).T,
+            unbalance=negative / np.maximum(np.abs(self._positive_rows @ v).T, 1e-9),
+            negative_pu=negative,
+        )
+
+    def read_flow(self, flow: Flow) -> Readings:
+        return self.read(flow.voltage, flow.current)
+
+    @cached_property
+    def _families(self) -> dict[str, Meters]:
+        probes = Probes(self.network)
+
+        def power(currents: Sparse, turn: complex = 1.0) -> Meters:
+            nodes = np.flatnonzero(np.diff(currents.indptr))
+            at = sparse.eye_array(len(self.network), format="csr")[nodes]
+            return summed(products(probes.voltages(turn * at), probes.currents(currents[nodes])))
+
+        point, terminal, positive, negative = map(
+            probes.voltages,
+            (self.point_rows, self.terminal_rows, self._positive_rows, self._negative_rows),
+        )
+        loading = probes.currents(self._loading_rows)
+        return {
+            "source_kw": power(-self._into("source")),
+            "source_kvar": power(-self._into("source"), -1j),
+            "losses_kw": power(self._into("line", "transformer")),
+            "mean_negative_squared": summed(
+                products(negative, negative), 1 / max(1, len(self.three_phase))
+            ),
+            "voltage_squared": products(point, point),
+            "terminal_squared": products(terminal, terminal),
+            "terminal_re": probes.real(terminal),
+            "terminal_im": probes.imag(terminal),
+            "loading_re": probes.real(loading),
+            "loading_im": probes.imag(loading),
+            "positive_squared": products(positive, positive),
+            "negative_re": probes.real(negative),
+            "negative_im": probes.imag(negative),
+        }
+
+    @cached_property
+    def meters(self) -> Meters:
+        """All families, one after the other."""
+        return meters.stack(list(self._families.values()))
+
+    @cached_property
+    def _first(self) -> dict[str, int]:
+        starts = np.cumsum([0, *map(len, self._families.values())])
+        return dict(zip(self._families, starts.tolist()))
+
+    def row(self, family: str, index: int | Indices = 0) -> int | Indices:
+        return self._first[family] + index
+
+    def point_name(self, index: int) -> str:
+        point = self.points[index]
+        return f'bus "{point.bus}" phase {point.phase}'
+
+    def conductor_name(self, index: int) -> str:
+        conductor, network = self.rated[index], self.network
+        element = network.elements[network.conductor_element[conductor]]
+        return (
+            f"{element.name} phase {phase_name(network.number[network.conductor_node[conductor]])}"
+        )

@@ -1,0 +1,213 @@
+"""The study: what the user asks. The classes mirror the tables of a study file."""
+
+from datetime import date, datetime
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+import pandas as pd
+from pydantic import Field, PlainValidator, field_validator, model_validator
+
+from mpstorage.study.feeder import Feeder
+from mpstorage.study.fields import (
+    Name,
+    NotNegative,
+    Number,
+    Numbers,
+    Positive,
+    Section,
+    Series,
+    Word,
+)
+from mpstorage.study.storage import Storage
+
+MOST_STEPS = 110_000  # a year of five-minute steps
+LimitKey = Literal[
+    "v_min_pu", "v_max_pu", "thermal", "unbalance_percent", "import_kw", "export_kw", "source_kva"
+]
+
+
+def _moment(value: Any) -> datetime:
+    if isinstance(value, date) and not isinstance(value, datetime):
+        return datetime(value.year, value.month, value.day)
+    try:
+        return value if isinstance(value, datetime) else datetime.fromisoformat(value)
+    except (TypeError, ValueError):
+        raise ValueError(f'{value!r} is not a date and time. Write "2026-06-21 00:00"') from None
+
+
+def _feeder(value: Any) -> Feeder | Path:
+    if not isinstance(value, Feeder | str | Path):
+        raise ValueError("expected the path of a feeder file, or an imported feeder")
+    return value if isinstance(value, Feeder) else Path(value)
+
+
+class Horizon(Section):
+    """The steps. A value holds for its whole step; energy is at the step's end."""
+
+    steps: Annotated[int, Field(ge=1, le=MOST_STEPS, strict=True)] | None = None
+    step_minutes: Numbers | None = None
+    start_hour: NotNegative | None = None
+    start: Annotated[Any, PlainValidator(_moment)] | None = None
+    rule: Annotated[Literal["end-point", "trapezoidal"], Word] = "end-point"
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        minutes = self.step_minutes
+        if minutes is not None and not 1 / 60 <= np.min(minutes) <= np.max(minutes) <= 525_600:
+            raise ValueError("step_minutes must lie between one second and one year")
+        if isinstance(minutes, tuple) and self.steps not in (None, len(minutes)):
+            raise ValueError(
+                f"step_minutes lists {len(minutes)} lengths, but steps = {self.steps}. Remove steps"
+            )
+        return self
+
+
+class Profiles(Section):
+    """Values by step. Each is a number, a list, or the name of a column of `file` or `table`."""
+
+    file: Path | None = None
+    table: pd.DataFrame | None = None
+    sheet: Name | None = None
+    encoding: str | None = None
+    decimal: Literal[".", ","] | None = None
+    day_first: bool | None = None
+    timezone: str | None = None
+
+    load_scale: Series | None = None
+    pv_scale: Series | None = None
+    price: Series | None = None
+    export_price: Series | None = None
+    elements: dict[Name, Series] = Field(default_factory=dict)
+    shapes: Annotated[Literal["auto", "daily", "yearly", "duty", "none"], Word] = "auto"
+
+    @field_validator("elements", mode="before")
+    @classmethod
+    def _join_dotted_keys(cls, value: Any) -> Any:
+        """TOML reads an unquoted `load.house = ...` as a table inside a table."""
+        if not isinstance(value, dict):
+            return value
+        joined = {}
+        for key, item in value.items():
+            inner = item if isinstance(item, dict) else None
+            joined |= {f"{key}.{k}": v for k, v in inner.items()} if inner else {key: item}
+        return joined
+
+    @model_validator(mode="after")
+    def _one_table(self) -> Self:
+        if self.file is not None and self.table is not None:
+            raise ValueError("both file and table are given. Keep one")
+        return self
+
+
+class Limits(Section):
+    """A stated limit is hard, unless `soft` gives it a price. An unstated one never is."""
+
+    v_min_pu: Annotated[Number, Field(ge=0, le=2)] | None = None
+    v_max_pu: Annotated[Number, Field(gt=0, le=10)] | None = None
+    thermal: bool | None = None
+    loading_percent: Positive | None = None
+    unbalance_percent: Positive | None = None
+    import_kw: Series | None = None
+    export_kw: Series | None = None
+    source_kva: Positive | None = None
+    soft: dict[LimitKey, Positive] = Field(default_factory=dict)
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if (
+            self.v_min_pu is not None
+            and self.v_max_pu is not None
+            and self.v_min_pu >= self.v_max_pu
+        ):
+            raise ValueError("v_min_pu is not below v_max_pu. Swap them")
+        if self.thermal is False and self.loading_percent is not None:
+            raise ValueError("loading_percent has no effect with thermal = false. Remove one")
+        for key in self.soft:
+            optional = key in ("v_min_pu", "v_max_pu", "thermal")
+            if getattr(self, key) is False or (getattr(self, key) is None and not optional):
+                raise ValueError(f"soft.{key} prices a limit that is not set. Set {key} too")
+        return self
+
+
+class Objective(Section):
+    """Weights of what is minimised."""
+
+    cost: NotNegative = 1.0
+    losses: NotNegative = 0.0
+    peak: NotNegative = 0.0
+    unbalance: NotNegative = 0.0
+    demand_charge: NotNegative = 0.0
+
+    @model_validator(mode="after")
+    def _not_empty(self) -> Self:
+        if not (self.cost or self.losses or self.peak or self.unbalance):
+            raise ValueError("every weight is zero. Give cost, losses, peak or unbalance a weight")
+        return self
+
+
+class Pv(Section):
+    """What the optimiser may do with the PV systems whose names match."""
+
+    name: Name = "*"
+    curtail: bool = False
+    reactive: bool = False
+    curtailment_price: NotNegative = 0.0
+
+
+class Generator(Section):
+    """Generators that the optimiser dispatches. Output is positive."""
+
+    name: Name = "*"
+    min_kw: Series = 0.0
+    max_kw: Series | None = None
+    min_kvar: Number | None = None
+    max_kvar: Number | None = None
+    price: Series = 0.0
+    quadratic_price: NotNegative = 0.0
+
+
+class Shedding(Section):
+    """Loads that may be shed, at their own power factor."""
+
+    name: Name = "*"
+    price: Series
+    max_percent: Annotated[Number, Field(ge=0, le=100)] = 100.0
+
+
+class Controls(Section):
+    """How the feeder's regulators and switched capacitors are treated."""
+
+    live: bool = True
+    rounds: Annotated[int, Field(ge=1, le=50)] = 3
+
+
+class Solver(Section):
+    """How the optimum is found."""
+
+    method: Annotated[Literal["auto", "reduced", "full"], Word] = "auto"
+    name: str | None = None
+    time_limit_s: Positive | None = None
+    max_rounds: Annotated[int, Field(ge=1)] = 60
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.name is not None and self.method == "reduced":
+            raise ValueError('a named solver gets the full model. Remove method = "reduced"')
+        return self
+
+
+class Study(Section):
+    """A feeder, its storage, and what to optimise. Parts may be given as dictionaries."""
+
+    feeder: Annotated[Any, PlainValidator(_feeder)]
+    storage: tuple[Storage, ...] = ()
+    horizon: Horizon = Horizon()
+    profiles: Profiles = Profiles()
+    limits: Limits = Limits()
+    objective: Objective = Objective()
+    pv: tuple[Pv, ...] = ()
+    generator: tuple[Generator, ...] = ()
+    shedding: tuple[Shedding, ...] = ()
+    controls: Controls = Controls()
+    solver: Solver = Solver()
