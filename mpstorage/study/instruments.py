@@ -144,6 +144,11 @@ class Instruments:
     def row(self, family: str, index: int | Indices = 0) -> int | Indices:
         return self._first[family] + index
 
+    @cached_property
+    def point_index(self) -> dict[str, int]:
+        """Each point by its bus and phase, as in "671.a"."""
+        return {f"{point.bus}.{point.phase}": index for index, point in enumerate(self.points)}
+
     def point_name(self, index: int) -> str:
         point = self.points[index]
         return f'bus "{point.bus}" phase {point.phase}'

@@ -50,9 +50,9 @@ class Unit:
         mean = 1 / len(self.nodes)
         return [tuple((n, (n == own) - mean) for n in self.nodes) for own in self.nodes]
 
-    def copper_kw(self, current_squared: Reals) -> Reals:
-        """Loss by phase, from the squared current in kVA per pu of voltage."""
-        return self.r_pu * current_squared / np.where(self.rating_kva > 0, self.rating_kva, 1.0)
+    def impedance(self, pu: Reals) -> Reals:
+        """kVA lost in each phase per squared current, with current in kVA per pu of voltage."""
+        return pu / np.where(self.rating_kva > 0, self.rating_kva, 1.0)
 
 
 def place(spec: Storage, feeder: Feeder, steps: int) -> Unit:

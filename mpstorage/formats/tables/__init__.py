@@ -1,0 +1,1 @@
+"""Profile tables from CSV files, workbooks and data frames."""

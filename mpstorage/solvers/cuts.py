@@ -1,0 +1,42 @@
+"""Choosing the few limit constraints that the reduced method needs."""
+
+import numpy as np
+
+from mpstorage.model.build import Problem
+from mpstorage.network.arrays import Flags, Indices
+from mpstorage.solvers.reach import neighbourhoods
+from mpstorage.study.instruments import Readings
+
+MOST_PER_STEP = 8  # new rows per limit, step and round
+
+
+class Cuts:
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self._neighbourhoods: dict[str, Indices] = {}
+
+    def add(self, readings: Readings, margin: float) -> Flags:
+        """Write rows for the worst place of each neighbourhood that is near or past its limit.
+
+        `margin` is in typical breaches. Returns the steps at which a limit was passed unseen.
+        """
+        case, rows = self.problem.case, self.problem.limits
+        unseen = np.zeros(case.steps, bool)
+        for limit in case.limits:
+            excess = limit.excess(readings) - rows.allowance[limit.key] - rows.slack(limit)[:, None]
+            written = rows.written[limit.key]
+            broken = ~written & (excess > limit.tolerance / 10)
+            unseen |= broken.any(axis=1)
+            wanted = excess > -margin * limit.typical
+            for step in np.flatnonzero(
+                (wanted & ~written).any(axis=1) | broken.any(axis=1)
+            ).tolist():
+                if limit.key not in self._neighbourhoods:
+                    self._neighbourhoods[limit.key] = neighbourhoods(case, limit)
+                near = np.flatnonzero(wanted[step] | broken[step])
+                near = near[np.argsort(-excess[step, near], kind="stable")]
+                _, first = np.unique(self._neighbourhoods[limit.key][near], return_index=True)
+                leaders = near[np.sort(first)]
+                for place in leaders[~written[step, leaders]][:MOST_PER_STEP].tolist():
+                    rows.add(limit, step, place)
+        return unseen

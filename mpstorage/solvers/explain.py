@@ -1,0 +1,103 @@
+"""Saying why a study has no feasible schedule, in the feeder's own terms."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from mpstorage.errors import some
+from mpstorage.study.case import Case
+from mpstorage.study.instruments import Readings
+from mpstorage.study.limits import Limit
+from mpstorage.study.placement import Unit
+from mpstorage.study.timeline import Timeline
+
+
+def clock(timeline: Timeline, step: int) -> str:
+    minutes = round(timeline.edges[step] * 60)
+    day = f"day {minutes // 1440 + 1}, " if timeline.edges[-2] >= 24 else ""
+    return f"{day}{minutes // 60 % 24:02d}:{minutes % 60:02d}"
+
+
+def broken_limits(case: Case, closest: Readings) -> str:
+    """From the readings of the schedule that comes closest to the hard limits."""
+    usual = case.instruments.read_flow(case.usual_flow)
+    lines = [_breach(case, limit, closest, usual) for limit in case.limits if limit.hard]
+    found = [line for line in lines if line]
+    together = " together" if len(found) > 1 else ""
+    return "\n".join(
+        [
+            "No schedule meets the study's limits. The one that comes closest still breaks:",
+            *found,
+            f"Make that change{'s' * (len(found) > 1)}{together}, add or move storage, or give the limit a price under [limits.soft].".replace(
+                "that changes", "those changes"
+            ),
+        ]
+    )
+
+
+def _breach(case: Case, limit: Limit, closest: Readings, usual: Readings) -> str:
+    excess = limit.excess(closest)
+    worst = float(excess.max())
+    if worst <= limit.tolerance:
+        return ""
+    # The closest schedule levels many breaches; name the one that was worst to begin with.
+    tied = np.where(excess > worst - limit.tolerance, limit.excess(usual), -np.inf)
+    step, place = (int(i) for i in np.unravel_index(np.argmax(tied), tied.shape))
+    digits = 4 if limit.unit == "pu" else 2
+    enough = math.ceil((worst + limit.tolerance) * limit.shown_as * 10**digits) / 10**digits
+    key = "loading_percent" if limit.key == "thermal" else limit.key
+    bound = limit.bound[step] * limit.shown_as
+    relaxation = (
+        f"{key} = {bound + limit.sign * enough:.{digits}f} would do"
+        if np.ptp(limit.bound) == 0
+        else f"{key} would do if it were {enough:g} {limit.unit} wider at every step"
+    )
+    return (
+        f"  {key} = {bound:g}: {limit.name_of(limit.places[place])} is at "
+        f"{limit.shown(limit.values(closest)[step, place])} in step {step} ({clock(case.timeline, step)}), "
+        f"{limit.shown(worst)} too {'high' if limit.sign > 0 else 'low'}. "
+        f"The smallest relaxation: {relaxation}."
+    )
+
+
+def impossible_units(case: Case) -> Iterator[str]:
+    """Units whose own settings cannot be met on any network, even without copper loss."""
+    for unit in case.units:
+        if cause := _impossible(unit, case.timeline):
+            yield f'storage "{unit.name}": {cause}'
+
+
+def _impossible(unit: Unit, timeline: Timeline) -> str:
+    spec, grid = unit.spec, unit.total_kva * unit.status
+    least = np.maximum(-grid - unit.external_kw, -unit.discharge_kw)  # into the buffer
+    most = np.minimum(grid - unit.external_kw, unit.charge_kw)
+    if (short := least > most + 1e-9).any():
+        return (
+            f"at step {some(np.flatnonzero(short), 3)} neither the converter nor the buffer can take "
+            "its external_kw. Lower external_kw, or raise the ratings."
+        )
+    falls, rises = (
+        timeline.increments(
+            np.where(kw > 0, kw * spec.charge_efficiency, kw / spec.discharge_efficiency)
+        )
+        for kw in (least, most)
+    )
+    low, high = (
+        (spec.reserve_kwh, unit.energy_kwh) if spec.final == "cyclic" else (unit.initial_kwh,) * 2
+    )
+    for step in range(len(timeline)):
+        low, high = low + falls[step], high + rises[step]
+        if high < spec.reserve_kwh - 1e-9:
+            return (
+                f"it holds at most {high:.4g} kWh at the end of step {step}, less than reserve_kwh = "
+                f"{spec.reserve_kwh:g}. Raise initial_kwh, or lower the reserve or external_kw."
+            )
+        if low > unit.energy_kwh + 1e-9:
+            return f"its inflow fills it past energy_kwh in step {step}. Raise energy_kwh or rating_kva, or lower the inflow."
+        low, high = max(low, spec.reserve_kwh), min(high, unit.energy_kwh)
+    if spec.final in ("at-least", "fixed") and high < unit.final_kwh - 1e-9:
+        return f"it can end with at most {high:.4g} kWh, not {unit.final_kwh:g}. Lower final_kwh, or raise charge_kw and rating_kva."
+    if spec.final == "fixed" and low > unit.final_kwh + 1e-9:
+        return f"it must end with at least {low:.4g} kWh, not {unit.final_kwh:g}. Raise final_kwh or discharge_kw."
+    return ""

@@ -1,0 +1,104 @@
+"""The full method: the whole per-conductor model in one solve, checked by exact power flow."""
+
+import logging
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from mpstorage.errors import InputError, SolveError
+from mpstorage.model.ac import AcGrid
+from mpstorage.model.build import Problem
+from mpstorage.solvers.ipopt import Deadline, Ipopt, NoSolution
+from mpstorage.solvers.point import AGREEMENT, Point, Quantities, injections_of
+from mpstorage.solvers.program import Program
+
+log = logging.getLogger(__name__)
+
+MOST_CORRECTIONS = 12
+
+
+class NamedSolver:
+    """Any solver that Pyomo knows."""
+
+    def __init__(self, name: str, model: Any, deadline: Deadline) -> None:
+        self._model, self._deadline = model, deadline
+        self._solver = pyo.SolverFactory(name) if name in pyo.SolverFactory else None
+        if self._solver is None or not self._solver.available(exception_flag=False):
+            raise InputError(
+                f'solver.name: Pyomo finds no solver "{name}". Install it, or remove the key to '
+                "use the Ipopt that comes with mpstorage."
+            )
+        model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+
+    def solve(self, objective: Any) -> None:
+        model, original = self._model, self._model.objective.expr
+        limit = {} if self._deadline.seconds is None else {"timelimit": self._deadline.left()}
+        model.objective.expr = objective
+        try:
+            outcome = self._solver.solve(model, load_solutions=False, **limit)  # type: ignore[union-attr]
+        except Exception as error:
+            raise SolveError(
+                f"The named solver cannot take this model: {error}. It needs a nonlinear solver."
+            ) from error
+        finally:
+            model.objective.expr = original
+        if not pyo.check_optimal_termination(outcome):
+            ended = str(outcome.solver.termination_condition)
+            raise NoSolution("Infeasible_Problem_Detected" if ended == "infeasible" else ended)
+        model.solutions.load_from(outcome)
+
+    def multiplier(self, constraint: Any) -> float | None:
+        dual = self._model.dual.get(constraint)
+        return None if dual is None else -float(dual)
+
+
+class Full:
+    name = "full"
+
+    def __init__(self, problem: Problem, deadline: Deadline) -> None:
+        self.problem, self.rounds = problem, 0
+        self._program = Program(problem.model)
+        name = problem.case.study.solver.name
+        self._solver = (
+            Ipopt(self._program, 1.0, deadline)
+            if name is None
+            else NamedSolver(name, problem.model, deadline)
+        )
+
+    def multiplier(self, constraint: Any) -> float | None:
+        return self._solver.multiplier(constraint)
+
+    def minimise(self, objective: Any, scale: float) -> Point:
+        problem, case, solver = self.problem, self.problem.case, self._solver
+        grid = problem.grid
+        assert isinstance(grid, AcGrid)
+        if isinstance(solver, Ipopt):
+            self._program.update()
+            self._program.minimise(objective)
+            solver.objective_scale = scale
+            solver.forget()
+        quantities, flow = Quantities.of(problem), case.usual_flow
+        for _ in range(MOST_CORRECTIONS):
+            self.rounds += 1
+            log.info("Solving the full model")
+            if isinstance(solver, Ipopt):
+                solver.solve(barrier=1e-8)
+            else:
+                solver.solve(objective)
+            injections = injections_of(problem)
+            flow = case.flow(injections, flow)
+            error = float(quantities.errors(flow, problem).max(initial=0))
+            log.debug("The full model is within %.0e of the exact power flow", error)
+            if error < 5 * AGREEMENT:
+                duals = [
+                    self.multiplier(grid.block.definition[row, step])
+                    for row, step, _ in grid.quantities
+                ]
+                weights = None if None in duals else -np.array(duals, float)
+                return Point(injections, flow, case.instruments.read_flow(flow), weights)
+            grid.correct_laws(flow)
+        raise SolveError(
+            f"The full model stays {error:.0e} from the exact power flow, so its optimum is not "
+            'to be trusted. Set solver.method = "reduced", or set limits.v_min_pu.'
+        )

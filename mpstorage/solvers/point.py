@@ -1,0 +1,76 @@
+"""What both methods deliver, and how they judge it against the exact power flow."""
+
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from mpstorage.model.build import Problem
+from mpstorage.network.arrays import Indices, Phasors, Reals
+from mpstorage.network.meters import Meters, state_of
+from mpstorage.network.powerflow import Flow
+from mpstorage.study.instruments import Readings
+
+AGREEMENT = 2e-7  # between a quantity and its exact value, in units of its typical size
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """A converged solution. The model's variables hold the rest of it."""
+
+    injections: Phasors  # (steps, injections)
+    flow: Flow
+    readings: Readings
+    weights: Reals | None  # what a unit of each of the grid's quantities adds to the objective
+
+
+class Method(Protocol):
+    name: str
+    problem: Problem
+    rounds: int
+
+    def minimise(self, objective: Any, scale: float) -> Point:
+        """Solve from where the model stands. `scale` is a small but telling objective change."""
+
+    def multiplier(self, constraint: Any) -> float | None: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Quantities:
+    """The grid's quantities as arrays, in the order they were made."""
+
+    meters: Meters  # those in use at any step
+    meter: Indices
+    step: Indices
+    variables: list[Any]
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Quantities":
+        made = problem.grid.quantities
+        rows, meter = np.unique(np.array([row for row, _, _ in made], int), return_inverse=True)
+        steps = np.array([step for _, step, _ in made], int)
+        return cls(
+            problem.case.instruments.meters.take(rows), meter, steps, [v for _, _, v in made]
+        )
+
+    def exact(self, flow: Flow) -> Reals:
+        return self.meters.read(state_of(flow.voltage, flow.current))[self.step, self.meter]
+
+    def by_step(self, values: Reals, steps: int) -> Reals:
+        """(steps, meters), zero where a meter is not in use."""
+        table = np.zeros((steps, len(self.meters)))
+        table[self.step[: len(values)], self.meter[: len(values)]] = values
+        return table
+
+    def errors(self, flow: Flow, problem: Problem) -> Reals:
+        """How far each variable is from its exact value, in units of its typical size."""
+        factor = problem.model.scaling_factor
+        values = np.array([(v.value, factor[v]) for v in self.variables], float).reshape(-1, 2)
+        return np.abs(values[:, 0] - self.exact(flow)) * values[:, 1]
+
+
+def injections_of(problem: Problem) -> Phasors:
+    values = np.empty((problem.case.steps, len(problem.case.size_kva)), complex)
+    for (injection, step), (p, q) in problem.grid.injections.items():
+        values[step, injection] = complex(p.value, q.value)
+    return values

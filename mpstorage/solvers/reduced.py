@@ -1,0 +1,152 @@
+"""The reduced method: Newton rounds on the dispatch alone, each checked by exact power flow."""
+
+import logging
+from typing import Any
+
+import numpy as np
+
+from mpstorage.errors import PowerFlowError, SolveError
+from mpstorage.model.build import Problem
+from mpstorage.network.arrays import Flags, Phasors, Reals
+from mpstorage.network.powerflow import Flow
+from mpstorage.solvers.cuts import Cuts
+from mpstorage.solvers.ipopt import TOLERANCE, Deadline, Ipopt, NoSolution
+from mpstorage.solvers.local import local_model, set_point_columns
+from mpstorage.solvers.nlp import Additions
+from mpstorage.solvers.point import AGREEMENT, Point, Quantities
+from mpstorage.solvers.program import Program
+
+log = logging.getLogger(__name__)
+
+UNBOUNDED = 4.0  # a radius, in injection sizes, that never binds
+SMALLEST_RADIUS = 1e-6
+
+
+class TrustRegion:
+    """A radius for each step. It shrinks where the dispatch swings back and forth."""
+
+    def __init__(self, steps: int) -> None:
+        self.radius = np.full(steps, UNBOUNDED)
+        self._last: Reals | None = None
+
+    def binding(self, move: Reals) -> Flags:
+        return np.abs(move).max(axis=1, initial=0) > 0.99 * self.radius
+
+    def update(self, move: Reals, excused: Flags) -> None:
+        """`excused` steps swung for a reason: they met a limit that the model had not seen."""
+        if self._last is not None:
+            length, before = (np.linalg.norm(m, axis=1) for m in (move, self._last))
+            turned = (move * self._last).sum(axis=1) < -0.3 * length * before
+            swings = turned & (length > 0.6 * before) & ~excused
+            grown = np.where(
+                self.binding(move) & ~turned, np.minimum(2 * self.radius, UNBOUNDED), self.radius
+            )
+            shrunk = np.maximum(np.abs(move).max(axis=1, initial=0) / 2, SMALLEST_RADIUS)
+            self.radius = np.where(swings, shrunk, grown)
+        self._last = move
+
+
+class Reduced:
+    name = "reduced"
+
+    def __init__(self, problem: Problem, deadline: Deadline) -> None:
+        self.problem, self.rounds, case = problem, 0, problem.case
+        self._program = Program(problem.model)
+        self._ipopt = Ipopt(self._program, 1.0, deadline)
+        self._columns = set_point_columns(problem, self._program)
+        self._size = np.repeat(case.size_kva, 2)
+        self._cuts = Cuts(problem)
+        self._injections, self._flow = case.usual, case.usual_flow
+
+    def multiplier(self, constraint: Any) -> float | None:
+        return self._ipopt.multiplier(constraint)
+
+    def minimise(self, objective: Any, scale: float) -> Point:
+        problem, case, program, ipopt = self.problem, self.problem.case, self._program, self._ipopt
+        program.minimise(objective)
+        ipopt.objective_scale = scale
+        ipopt.forget()
+        self._cuts.add(case.instruments.read_flow(self._flow), margin=0.5)
+        region, weights, error = TrustRegion(case.steps), None, 1.0
+        for _ in range(case.study.solver.max_rounds):
+            self.rounds += 1
+            program.update()
+            quantities = Quantities.of(problem)
+            weights = self._first_weights(quantities) if weights is None else weights
+            around = np.ascontiguousarray(self._injections).view(float)
+            local = local_model(
+                problem, program, quantities, self._columns, self._flow, around, weights, scale
+            )
+            tolerance = TOLERANCE if error < 1e-2 else 1e-4
+            found = self._solve(
+                local, around, region, tolerance, barrier=float(np.clip(error / 10, 1e-9, 1e-3))
+            )
+            weights = -ipopt.added_multipliers
+            self._injections, self._flow, whole = self._move_towards(
+                np.ascontiguousarray(found).view(complex), region
+            )
+            move = (self._injections.view(float) - around) / self._size
+
+            readings = case.instruments.read_flow(self._flow)
+            error = float(quantities.errors(self._flow, problem).max(initial=0))
+            held_back = region.binding(move) & (region.radius > 10 * SMALLEST_RADIUS)
+            unseen = self._cuts.add(readings, margin=0.1 if error > 1e-5 else 0.0)
+            log.info(
+                "Round %d: the model is within %.0e of the exact power flow", self.rounds, error
+            )
+            log.debug(
+                "move %.1e, %d steps held back, %d with new limits, %d quantities, radius %.1e",
+                np.abs(move).max(initial=0),
+                held_back.sum(),
+                unseen.sum(),
+                len(weights),
+                region.radius.min(),
+            )
+            if (
+                whole
+                and tolerance == TOLERANCE
+                and error < AGREEMENT
+                and not (unseen | held_back).any()
+            ):
+                return Point(self._injections, self._flow, readings, weights)
+            region.update(move, unseen)
+        raise SolveError(
+            f"The reduced method did not converge in {case.study.solver.max_rounds} rounds: its "
+            f"model is still {error:.0e} from the exact power flow. Raise solver.max_rounds, or "
+            'set solver.method = "full".'
+        )
+
+    def _first_weights(self, quantities: Quantities) -> Reals:
+        """Before any multiplier is known, the objective's own coefficients."""
+        columns = [self._program.column(variable) for variable in quantities.variables]
+        return self._program.objective.matrix(len(self._program.variables)).toarray()[0, columns]
+
+    def _solve(
+        self, local: Additions, around: Reals, region: TrustRegion, tolerance: float, barrier: float
+    ) -> Reals:
+        reach = np.where(region.radius < UNBOUNDED, region.radius, np.inf)[:, None] * self._size
+        local.lower[self._columns], local.upper[self._columns] = around - reach, around + reach
+        try:
+            return self._ipopt.solve(local, tolerance, barrier)[self._columns]
+        except NoSolution:
+            if (region.radius == UNBOUNDED).all():
+                raise
+        region.radius[:] = UNBOUNDED  # the region may be what left no room
+        return self._solve(local, around, region, tolerance, barrier)
+
+    def _move_towards(self, target: Phasors, region: TrustRegion) -> tuple[Phasors, Flow, bool]:
+        """As far as the power flow has a solution, and whether that is all the way."""
+        share = 1.0
+        while True:
+            trial = target + (1 - share) * (self._injections - target)
+            try:
+                return trial, self.problem.case.flow(trial, self._flow), share == 1
+            except PowerFlowError:
+                share /= 2
+                if share < 1e-3:
+                    raise SolveError(
+                        "The optimum lies where the power flow loses its solution. Set "
+                        "limits.v_min_pu, or use smaller units."
+                    ) from None
+                move = np.abs((target - self._injections).view(float) / self._size).max(axis=1)
+                region.radius = np.minimum(region.radius, np.maximum(share * move, 0.05))
