@@ -1,1 +1,75 @@
-"""Optimal multi-period storage dispatch on unbalanced feeders, validated in OpenDSS."""
+"""Optimal multi-period storage dispatch on unbalanced feeders, validated in OpenDSS.
+
+The names in `__all__` are the public interface; the modules behind them are not. Each is
+imported on first use, so that the command line starts at once.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from mpstorage.errors import (
+        InfeasibleError,
+        InputError,
+        MpstorageError,
+        PowerFlowError,
+        SolveError,
+    )
+    from mpstorage.formats.opendss.importer import from_opendss
+    from mpstorage.formats.result import Result
+    from mpstorage.formats.result_files import load_result
+    from mpstorage.formats.study_file import load_study
+    from mpstorage.operation.solve import build_model, solve
+    from mpstorage.replay.check import check
+    from mpstorage.replay.validate import validate
+    from mpstorage.study.feeder import Feeder
+    from mpstorage.study.schema import Study
+    from mpstorage.study.storage import Storage
+    from mpstorage.study.validation import Validation
+
+__version__ = "0.1.0"
+__all__ = [
+    "Feeder",
+    "InfeasibleError",
+    "InputError",
+    "MpstorageError",
+    "PowerFlowError",
+    "Result",
+    "SolveError",
+    "Storage",
+    "Study",
+    "Validation",
+    "build_model",
+    "check",
+    "from_opendss",
+    "load_result",
+    "load_study",
+    "solve",
+    "validate",
+]
+
+_HOMES = {
+    "errors": ("InfeasibleError", "InputError", "MpstorageError", "PowerFlowError", "SolveError"),
+    "formats.opendss.importer": ("from_opendss",),
+    "formats.result": ("Result",),
+    "formats.result_files": ("load_result",),
+    "formats.study_file": ("load_study",),
+    "operation.solve": ("build_model", "solve"),
+    "replay.check": ("check",),
+    "replay.validate": ("validate",),
+    "study.feeder": ("Feeder",),
+    "study.schema": ("Study",),
+    "study.storage": ("Storage",),
+    "study.validation": ("Validation",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -23,6 +23,10 @@ class SolveError(MpstorageError):
     """No optimal schedule was found: the solver did not converge, or ran out of time."""
 
 
+class TimeLimitError(SolveError):
+    """The study's time limit was reached."""
+
+
 class InfeasibleError(SolveError):
     """No schedule meets the study's limits."""
 

@@ -39,7 +39,7 @@ def add_buffer_powers(block: Any, unit: Unit, steps: range) -> None:
 
 
 def add_energy(block: Any, unit: Unit, steps: range) -> None:
-    """(29), with a reserve. A cyclic unit chooses its own start unless it is given one."""
+    """(29), with a reserve. A cyclic unit chooses its own start."""
     bounds = (unit.spec.reserve_kwh, unit.energy_kwh)
     start = min(max(unit.initial_kwh, bounds[0]), bounds[1])
     block.energy_kwh = pyo.Var(steps, bounds=bounds, initialize=start)

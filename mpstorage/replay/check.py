@@ -8,7 +8,7 @@ import numpy as np
 from mpstorage.errors import PowerFlowError
 from mpstorage.formats.opendss.engine import private_engine
 from mpstorage.formats.opendss.importer import node_voltages, read_feeder, solve
-from mpstorage.formats.text import locate
+from mpstorage.formats.feeders import feeder_file
 from mpstorage.network.powerflow import Flow
 
 VOLTAGE_TOLERANCE_PU = 1e-6
@@ -32,7 +32,7 @@ class Check:
 def check(path: str | Path) -> Check:
     """Import a feeder, solve one instant, and compare every node's voltage with OpenDSS."""
     with private_engine() as engine:
-        feeder = read_feeder(engine, locate(path))
+        feeder = read_feeder(engine, feeder_file(path))
         engine.run("Set controlmode=off")
         solve(engine)
         theirs = node_voltages(engine, feeder.network)

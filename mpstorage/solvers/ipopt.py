@@ -8,7 +8,7 @@ from typing import Any
 import casadi
 import numpy as np
 
-from mpstorage.errors import SolveError
+from mpstorage.errors import SolveError, TimeLimitError
 from mpstorage.network.arrays import Reals
 from mpstorage.solvers.nlp import Additions, Nlp
 from mpstorage.solvers.program import Program
@@ -56,7 +56,7 @@ class Deadline:
         if self.seconds is None:
             return 1e9
         if (left := self.started + self.seconds - time.monotonic()) <= 0:
-            raise SolveError(
+            raise TimeLimitError(
                 f"No optimum was reached within solver.time_limit_s = {self.seconds:g}. Allow "
                 "more time, or use fewer steps."
             )

@@ -26,6 +26,7 @@ from mpstorage.solvers.point import Method, Point, Quantities
 from mpstorage.solvers.reach import allowances
 from mpstorage.solvers.reduced import Reduced
 from mpstorage.study.case import Case
+from mpstorage.study.schedule import Schedule
 
 log = logging.getLogger(__name__)
 
@@ -38,10 +39,7 @@ class Optimum:
     case: Case
     point: Point
     quantities: Quantities
-    charge_kw: Reals  # (steps, units)
-    discharge_kw: Reals
-    energy_kwh: Reals
-    initial_kwh: Reals  # (units,)
+    schedule: Schedule
     objective: float
     penalised: float  # the objective with the penalty for breaking default limits
     method: str
@@ -217,10 +215,15 @@ def _read(method: Method, point: Point) -> Optimum:
         case=case,
         point=point,
         quantities=Quantities.of(method.problem),
-        charge_kw=charge - both,
-        discharge_kw=discharge - both,
-        energy_kwh=energy,
-        initial_kwh=np.array([block.initial_kwh.value for block in blocks], float),
+        schedule=Schedule(
+            injections=point.injections,
+            charge_kw=charge - both,
+            discharge_kw=discharge - both,
+            energy_kwh=energy,
+            initial_kwh=np.array([block.initial_kwh.value for block in blocks], float),
+            voltage=point.flow.voltage,
+            positions=case.positions,
+        ),
         objective=float(pyo.value(model.goal)),
         penalised=float(pyo.value(model.objective)),
         method=method.name,

@@ -23,7 +23,7 @@ from mpstorage.study.schema import Study
 from mpstorage.study.storage import Storage, overridden
 from mpstorage.study.timeline import Sampler, Shape, Timeline
 
-MOST_NODE_STEPS = 200_000_000
+MOST_NODE_STEPS = 30_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,6 +93,9 @@ class Case:
             for u in self.units
         )
         return replace(self, units=tuple(idle))
+
+    def without_limits(self) -> "Case":
+        return replace(self, limits=())
 
     @cached_property
     def system(self) -> PowerFlow:
@@ -273,6 +276,15 @@ def _assumptions(
             f"The study runs on {sample.mode} shapes, and these have other shapes only, so they "
             f"stay constant: {some(unused)}. Set profiles.shapes to choose."
         )
+    if not any(spec.in_service for spec in storage_of(study)):
+        notes.append(
+            "There is no storage to dispatch. `mpstorage init` writes a study that adds some."
+        )
+    for spec in study.storage:
+        if spec.final == "cyclic" and spec.initial_kwh is not None:
+            notes.append(
+                f'Storage at bus "{spec.bus or spec.name}" is cyclic, so it chooses its own initial_kwh.'
+            )
     guessed = [e.name for e in feeder.network.elements if e.rating_is_placeholder]
     if guessed and study.limits.thermal is not False:
         notes.append(

@@ -1,0 +1,113 @@
+"""A commented study file for a feeder, to start from."""
+
+import json
+import os
+from pathlib import Path
+
+import numpy as np
+
+from mpstorage.errors import InputError
+from mpstorage.study.devices import Load
+from mpstorage.study.feeder import Feeder
+from mpstorage.study.instruments import Instruments
+from mpstorage.study.storage import presets
+
+_PRICES = [50] * 7 + [90] * 10 + [160] * 4 + [70] * 3
+_TEMPLATE = """\
+# Run this with: mpstorage run {file}
+# Every key is described in docs/study-file.md.
+feeder = {feeder}
+
+[horizon]
+steps = 24
+step_minutes = 60
+
+[profiles]
+# An example tariff, per MWh. Replace it with yours, or name a column of a table.
+price = {prices}
+# file = "profiles.csv"
+# load_scale = "load"  # without it, loads follow the feeder's own shapes
+
+[limits]
+# A limit that you state is hard. Unstated, these are kept where storage can keep them.
+# v_min_pu = {low:g}
+# v_max_pu = {high:g}
+# thermal = true
+# unbalance_percent = 2
+
+[objective]
+cost = 1
+# demand_charge = 0.3  # per kW of the horizon's peak
+
+{storage}"""
+_UNIT = """\
+[[storage]]
+# A first guess: the bus with the lowest voltage, and about a tenth of the feeder's load.
+name = "battery"
+bus = {bus}
+rating_kva = {kva:g}
+energy_kwh = {kwh:g}
+# control = "balanced"  # instead of each phase on its own
+# charge_efficiency = 0.95
+# discharge_efficiency = 0.95
+# r_pu = 0.02
+# preset = "community-battery"  # one of: {presets}
+"""
+_OWN_UNITS = """\
+# The feeder's own storage is dispatched. A table with a unit's name overrides its settings.
+# [[storage]]
+# name = {name}
+# final = "cyclic"
+"""
+
+
+def _text(value: str) -> str:
+    return json.dumps(value, ensure_ascii=False)
+
+
+def write_template(feeder: Feeder, path: Path) -> None:
+    try:
+        name = Path(os.path.relpath(feeder.path, path.resolve().parent))
+    except ValueError:  # on another drive
+        name = feeder.path
+    low, high = feeder.normal_voltage
+    storage = (
+        _OWN_UNITS.format(name=_text(str(feeder.storage[0].name)))
+        if feeder.storage
+        else _first_guess(feeder)
+    )
+    text = _TEMPLATE.format(
+        file=_text(path.name),
+        feeder=_text(name.as_posix()),
+        prices=_PRICES,
+        low=low,
+        high=high,
+        storage=storage,
+    )
+    try:
+        with path.open("x", encoding="utf-8") as file:
+            file.write(text)
+    except OSError as error:
+        raise InputError(
+            f"{path}: cannot be created ({error.strerror}). Choose another name with --out."
+        ) from None
+
+
+def _first_guess(feeder: Feeder) -> str:
+    """Among the buses with most phases, at the voltage level that has most of them."""
+    instruments, flow, network = (
+        Instruments(feeder, (), False),
+        feeder.snapshot.unloaded(),
+        feeder.network,
+    )
+    voltage = instruments.read_flow(flow).voltage_pu[0]
+    phases = np.array([len(feeder.wiring.phases(point.bus)) for point in instruments.points])
+    level = np.array([network.base_kv[point.across[0][0]] for point in instruments.points]).round(3)
+    fitting = (phases == min(3, phases.max())) & (voltage > 0.5)
+    levels, counts = np.unique(level[fitting], return_counts=True)
+    if fitting.any():
+        fitting &= level == levels[counts.argmax()]
+    bus = instruments.points[int(np.where(fitting, voltage, np.inf).argmin())].bus
+    load = sum(device.kva.real for device in feeder.devices if isinstance(device, Load))
+    kva = float(f"{max(load / 10, 5.0):.1g}")
+    return _UNIT.format(bus=_text(bus), kva=kva, kwh=4 * kva, presets=", ".join(presets()))

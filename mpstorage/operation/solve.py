@@ -1,0 +1,154 @@
+"""From a study to its result."""
+
+import logging
+import time
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+from mpstorage.errors import InfeasibleError, InputError
+from mpstorage.formats.resolve import resolve
+from mpstorage.formats.result import Result
+from mpstorage.operation.controls import plan, with_idle_controls
+from mpstorage.replay.simulate import simulate, write_script
+from mpstorage.solvers.ipopt import Deadline
+from mpstorage.solvers.optimise import Customize, Optimum, full_problem, optimise
+from mpstorage.study.case import Case
+from mpstorage.study.instruments import Readings
+from mpstorage.study.limits import standing
+from mpstorage.study.schedule import control_table, converter_tables, device_table
+from mpstorage.study.schema import Study
+
+log = logging.getLogger(__name__)
+
+
+def _case(study: Study) -> Case:
+    if not isinstance(study, Study):
+        raise InputError(
+            f"expected a Study, not {type(study).__name__}. Use load_study(path) or Study(feeder=...)."
+        )
+    return resolve(study)
+
+
+def build_model(study: Study) -> Any:
+    """The full per-conductor Pyomo model of a study, to read or to give to any solver.
+
+    It starts at the feeder's own power flow. docs/extending.md names its parts.
+    """
+    case, _ = with_idle_controls(_case(study))
+    model = full_problem(case).model
+    for limit in (limit for limit in case.limits if limit.hard):
+        model.limits.slack[limit.key, :].fix(0)
+    return model
+
+
+def solve(study: Study, customize: Customize | None = None) -> Result:
+    """Find the best schedule. `customize(model)` may add Pyomo constraints or costs.
+
+    Raises `InputError` for a faulty study, `InfeasibleError` if no schedule meets its limits,
+    and `SolveError` if no optimum was reached.
+    """
+    return solve_case(_case(study), customize)
+
+
+def solve_case(case: Case, customize: Customize | None = None) -> Result:
+    started = time.monotonic()
+    deadline = Deadline(case.study.solver.time_limit_s, started)
+    # The matrices are small and many, so threads inside BLAS only get in each other's way.
+    with threadpool_limits(1, "blas"):
+        idle, notes = with_idle_controls(case)
+        before, cost_before, remark = _without_storage(idle, deadline)
+        found = plan(idle, lambda planned: optimise(planned, customize, deadline))
+        optimum, case = found.optimum, found.optimum.case
+        prices = optimum.prices()
+    schedule, after = optimum.schedule, optimum.point.readings
+    parts = case.costs(after, schedule.injections)
+    converter, storage = converter_tables(case, schedule)
+    steps = pd.RangeIndex(case.steps, name="step")
+    limits = {
+        "without storage": standing(case.limits, before),
+        "with storage": standing(case.limits, after),
+    }
+    return Result(
+        study=case.study,
+        status="optimal",
+        cost=sum(parts.values()),
+        cost_without_storage=cost_before,
+        cost_parts=parts,
+        objective=optimum.objective,
+        method=optimum.method,
+        rounds=optimum.rounds,
+        initial_kwh={unit.name: float(kwh) for unit, kwh in zip(case.units, schedule.initial_kwh)},
+        operations_without_storage=idle.positions.operations(),
+        own_control=_own_control(idle),
+        notes=(*case.notes, *notes, *remark, *optimum.notes, *found.notes),
+        converter=converter,
+        storage=storage,
+        steps=_step_table(case, before, after),
+        devices=device_table(case, schedule),
+        controls=control_table(case.steps, schedule.positions),
+        limits=pd.concat(limits, names=["run"]).reset_index(),
+        voltages=pd.DataFrame(schedule.voltage, steps, list(case.feeder.network.node_names)),
+        prices=pd.DataFrame(index=steps)
+        if prices is None
+        else pd.DataFrame(prices, steps, list(case.instruments.point_index)),
+        _commands=write_script(case, schedule, live=False)[0].text(),
+        seconds={"import": case.feeder.import_seconds, "solve": time.monotonic() - started},
+    )
+
+
+def _without_storage(case: Case, deadline: Deadline) -> tuple[Readings, float, tuple[str, ...]]:
+    """Storage idle and limits not enforced; or, if anything else can be dispatched, its optimum."""
+    readings, injections, notes = case.instruments.read_flow(case.usual_flow), case.usual, ()
+    if case.dispatchable:
+        log.info("Finding the optimum without storage")
+        best: Optimum
+        try:
+            best = optimise(case.without_storage(), None, deadline)
+        except InfeasibleError:
+            best = optimise(case.without_storage().without_limits(), None, deadline)
+            notes = (
+                "Without storage the limits cannot be met, so that cost is with them not enforced.",
+            )  # type: ignore[assignment]
+        readings, injections = best.point.readings, best.point.injections
+    return readings, sum(case.costs(readings, injections).values()), notes
+
+
+def _own_control(case: Case) -> dict[str, float] | None:
+    if not case.feeder.storage:
+        return None
+    log.info("Simulating the circuit's storage under its own control")
+    run = simulate(case, None, live=True, own_storage=True)
+    if run.diverged:
+        return None
+    return {
+        "cost": sum(case.costs(run.readings, case.usual).values()),
+        "peak_kw": float(run.readings.source_kva.real.max()),
+        "energy_gained_kwh": run.own_storage_kwh,
+    }
+
+
+def _step_table(case: Case, before: Readings, after: Readings) -> pd.DataFrame:
+    columns = {
+        "step": np.arange(case.steps),
+        "start_hour": case.timeline.edges[:-1],
+        "hours": case.timeline.hours,
+        "price": case.price,
+        "export_price": case.export_price,
+    }
+    for suffix, readings in (("", after), ("_without_storage", before)):
+        watched = case.instruments.watched
+        voltage = readings.voltage_pu[:, watched if len(watched) else slice(None)]
+        own = {
+            "source_kw": readings.source_kva.real,
+            "source_kvar": readings.source_kva.imag,
+            "losses_kw": readings.losses_kw,
+            "v_min_pu": voltage.min(axis=1),
+            "v_max_pu": voltage.max(axis=1),
+            "loading_percent": 100 * readings.loading.max(axis=1, initial=0),
+            "unbalance_percent": 100 * readings.unbalance.max(axis=1, initial=0),
+        }
+        columns |= {key + suffix: values for key, values in own.items()}
+    return pd.DataFrame(columns)

@@ -1,0 +1,151 @@
+"""DSS commands that make the user's circuit follow a study's clock, profiles and devices."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from mpstorage.formats.opendss.controls import position_commands
+from mpstorage.formats.opendss.shapes import VALUES_KEY
+from mpstorage.formats.opendss.syntax import array, quoted
+from mpstorage.network.arrays import Phasors, Reals
+from mpstorage.study.case import Case
+from mpstorage.study.devices import Device, Load, Machine, PvSystem
+from mpstorage.study.feeder import Positions
+
+PREFIX = "mpstorage_"  # of every name we add to a circuit
+
+
+class Script:
+    """Commands to give once, and commands to give before each step."""
+
+    def __init__(self, steps: int) -> None:
+        self.setup: list[str] = []
+        self.steps: list[list[str]] = [[] for _ in range(steps)]
+
+    def vary(self, by_step: list[str]) -> None:
+        """Give each step its command, unless the step before had the same."""
+        for step, command in enumerate(by_step):
+            if not step or command != by_step[step - 1]:
+                self.steps[step].append(command)
+
+    def set_power(self, element: str, kva: Phasors) -> None:
+        """kW comes first, because setting it changes kvar."""
+        self.vary(
+            [f"Edit {quoted(element)} kW={s.real!r} kvar={s.imag!r}" for s in (kva + 0j).tolist()]
+        )
+
+    def text(self) -> str:
+        steps = (
+            "\n".join([f"\n! Step {t}", *lines, "Solve"]) for t, lines in enumerate(self.steps)
+        )
+        return "\n".join([*self.setup, *steps]) + "\n"
+
+
+def engine_mode(case: Case) -> str:
+    return "daily" if case.sample.mode == "none" else case.sample.mode
+
+
+def add_clock(script: Script, case: Case) -> None:
+    """The engine advances its clock before it solves, so it reads each step at the step's end."""
+    hour, seconds = divmod(round(case.timeline.start_hour * 3600, 6), 3600)
+    script.setup += [
+        f"Set mode={engine_mode(case)}",
+        f"Set number=1 hour={int(hour)} sec={seconds!r}",
+    ]
+    script.vary([f"Set stepsize={round(h * 3600, 6)!r}" for h in case.timeline.hours.tolist()])
+
+
+def _points(case: Case, **arrays: Reals | None) -> str:
+    """A shape with one point at the end of each step, and a spare one so that it never wraps."""
+    ends = case.timeline.edges[1:]
+    values = (f"{key}={array(np.append(a, a[-1]))}" for key, a in arrays.items() if a is not None)
+    return f"npts={len(ends) + 1} interval=0 hour={array(np.append(ends, ends[-1] + 1))} {' '.join(values)}"
+
+
+def add_shapes(script: Script, case: Case) -> None:
+    """The engine samples a shape where we average it, so one that is out of step is replaced."""
+    feeder, mode = case.feeder, case.sample.mode
+    shaped = [*feeder.devices, *feeder.sources]
+    if mode == "none":
+        script.setup += [f"Edit {quoted(e.name)} daily=none" for e in shaped if "daily" in e.shapes]
+        heated = (
+            d for d in feeder.devices if isinstance(d, PvSystem) and "daily" in d.temperatures
+        )
+        script.setup += [f"Edit {quoted(d.name)} tdaily=none" for d in heated]
+        return
+    shapes = [e.shapes.get(mode) for e in shaped if e.name not in case.profiles]
+    shapes += [d.temperatures.get(mode) for d in feeder.devices if isinstance(d, PvSystem)]
+    for shape in dict.fromkeys([*shapes, feeder.price]):
+        if (
+            shape is None
+            or isinstance(shape, float)
+            or shape.points_read(case.timeline) is not None
+        ):
+            continue
+        values, reactive = case.sample(shape)
+        arrays = {VALUES_KEY[shape.name.split(".")[0]]: values, "qmult": reactive}
+        script.setup.append(f"Edit {quoted(shape.name)} {_points(case, **arrays)}")
+
+
+def add_profiles(script: Script, case: Case) -> None:
+    """A profile takes the place of a device's shape and of the circuit's multiplier."""
+    all_loads = case.study.profiles.load_scale is not None
+    if all_loads:
+        script.setup.append("Set loadmult=1")
+    made: dict[tuple[int, float], str] = {}
+    for name, values in case.profiles.items():
+        device, multiplier, status = case.feeder.device[name], 1.0, ""
+        if isinstance(device, Load | Machine):
+            multiplier = 1.0 if all_loads and isinstance(device, Load) else device.multiplier
+            status = " status=variable"
+        if multiplier == 0:
+            add_device_power(script, device, device.power(case.sample, values))
+            continue
+        if (key := (id(values), multiplier)) not in made:
+            made[key] = f"{PREFIX}profile{len(made) + 1}"
+            script.setup.append(
+                f"New Loadshape.{made[key]} {_points(case, mult=values / multiplier)}"
+            )
+        script.setup.append(f"Edit {quoted(name)} {engine_mode(case)}={made[key]}{status}")
+
+
+def add_device_power(script: Script, device: Device, kva: Phasors) -> None:
+    """Hold a device at a nominal power. A PV system is only capped: its sun stays the engine's."""
+    if isinstance(device, PvSystem):
+        share = np.maximum(-kva.real, 0) / (device.pmpp_kw or 1.0) * 100
+        pairs = zip(share.tolist(), (0 - kva.imag).tolist())
+        script.vary([f"Edit {quoted(device.name)} %Pmpp={p!r} kvar={q!r}" for p, q in pairs])
+        return
+    script.setup.append(f"Edit {quoted(device.name)} status=fixed")
+    if isinstance(device, Load):
+        kva = kva.real / device.growth + 1j * kva.imag / (
+            1.0 if device.fixed_kvar else device.growth
+        )
+    script.set_power(device.name, kva if isinstance(device, Load) else -kva)
+
+
+def own_storage_off(case: Case) -> Iterator[str]:
+    names = [d.name for d in case.feeder.devices if d.name.startswith("storage.")]
+    return (f"Disable {quoted(name)}" for name in (*case.feeder.automation.storage, *names))
+
+
+def add_live_controls(script: Script, case: Case) -> None:
+    automation = case.feeder.automation
+    if not case.study.controls.live:
+        script.setup += [*automation.hold, *(f"Disable {quoted(n)}" for n in automation.switching)]
+    script.setup.append(f"Set controlmode={automation.mode}")
+
+
+def add_planned_controls(script: Script, case: Case, positions: Positions) -> None:
+    """Controls are off; what they move is set to the plan, step by step."""
+    script.setup += ["Set controlmode=off", *case.feeder.automation.hold]
+    for name, settings in positions.settings.items():
+        for commands in zip(*(position_commands(name, setting) for setting in settings)):
+            script.vary(list(commands))
+    for number, (name, kva) in enumerate(positions.power.items(), 1):
+        stand_in = f"Generator.{PREFIX}stand_in{number}"
+        script.setup += [
+            f"Disable {quoted(name)}",
+            f"New {stand_in} {case.feeder.device[name].stand_in} status=fixed kW=0 kvar=0",
+        ]
+        script.set_power(stand_in, -kva)

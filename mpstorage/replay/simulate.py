@@ -1,0 +1,154 @@
+"""Time-series simulation of the user's own circuit in OpenDSS."""
+
+import logging
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpstorage.errors import InputError, PowerFlowError, some
+from mpstorage.formats.opendss.engine import Engine, private_engine
+from mpstorage.formats.opendss.conductors import WHOLE_MATRIX
+from mpstorage.formats.opendss.importer import solve
+from mpstorage.formats.opendss.script import load
+from mpstorage.network.arrays import Indices, Phasors, Reals
+from mpstorage.replay import feeder_commands as commands
+from mpstorage.replay.feeder_commands import Script
+from mpstorage.replay.recorder import ControlRecorder, NetworkRecorder, UnitRecorder, stored_kwh
+from mpstorage.replay.unit_commands import Elements, add_units
+from mpstorage.study.case import Case
+from mpstorage.study.feeder import Positions
+from mpstorage.study.instruments import Readings
+from mpstorage.study.schedule import Schedule
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """What the engine found. Steps are on the first axis."""
+
+    voltage: Phasors  # (steps, nodes)
+    readings: Readings
+    leg_current: Phasors  # (steps, legs)
+    energy_kwh: Reals  # (steps, units) by the engine's end-point rule
+    positions: Positions  # of a live run
+    diverged: list[int]
+    unsettled: list[int]  # the controls were still moving
+    own_storage_kwh: float = 0.0  # what the circuit's own Storage elements gained
+
+    def require_solution(self, what: str) -> "Run":
+        if self.diverged:
+            raise PowerFlowError(
+                f"The feeder's power flow has no solution in OpenDSS at step {some(self.diverged)}, "
+                f"{what}. That is no matter of limits: lower the load or generation there, or "
+                "check the impedances and their units."
+            )
+        return self
+
+
+def write_script(
+    case: Case, schedule: Schedule | None, live: bool, own_storage: bool = False
+) -> tuple[Script, list[Elements]]:
+    """What follows the user's script. Without a schedule, nothing is added or moved."""
+    script = Script(case.steps)
+    script.setup += case.feeder.preparation
+    if not own_storage:
+        script.setup += commands.own_storage_off(case)
+    commands.add_clock(script, case)
+    commands.add_shapes(script, case)
+    commands.add_profiles(script, case)
+    if live:
+        commands.add_live_controls(script, case)
+    else:
+        commands.add_planned_controls(script, case, (schedule or case).positions)
+    if schedule is None:
+        return script, []
+    for item, kva in zip(case.dispatchable, schedule.injections[:, case.leg_count :].T):
+        commands.add_device_power(script, item.device, kva)
+    return script, add_units(script, case, schedule)
+
+
+def simulate(
+    case: Case,
+    schedule: Schedule | None,
+    live: bool,
+    own_storage: bool = False,
+    seeded: bool = False,
+) -> Run:
+    """`seeded` starts the engine's iteration at each step from the plan's voltages."""
+    script, elements = write_script(case, schedule, live, own_storage)
+    with private_engine() as engine:
+        load(engine, case.feeder.path)
+        try:
+            for command in script.setup:
+                engine.run(command)
+            engine.dss.Solution.BuildYMatrix(WHOLE_MATRIX, True)
+            seed = schedule.voltage if seeded and schedule else None
+            return _step_through(engine, case, script, elements, live, own_storage, seed)
+        except engine.dss.DSSException as error:
+            said = " ".join(str(error.args[1]).split())[:400].rstrip(".")
+            raise InputError(
+                f"{case.feeder.path}: OpenDSS cannot simulate the study on this circuit: {said}. "
+                "If the script has changed since it was imported, solve the study again."
+            ) from None
+
+
+def _step_through(
+    engine: Engine,
+    case: Case,
+    script: Script,
+    elements: list[Elements],
+    live: bool,
+    own_storage: bool,
+    seed: Phasors | None,
+) -> Run:
+    network = NetworkRecorder(engine, case)
+    units, controls = (
+        UnitRecorder(engine, case, elements, network.node_of),
+        ControlRecorder(engine, case),
+    )
+    own = list(engine.each("storage")) if own_storage else []
+    before = sum(stored_kwh(engine, name) for name in own)
+    diverged, unsettled = [], []
+    for step, lines in enumerate(script.steps):
+        log.info("Step %d of %d in OpenDSS", step + 1, case.steps, extra={"passing": True})
+        for command in lines:
+            engine.run(command)
+        if seed is not None:
+            _start_from(engine, seed[step] * 1000 * case.feeder.network.base_kv, network.node_of)
+        if not solve(engine):
+            unsettled.append(step)
+            _finish_step(engine)
+        network.record(step)
+        if not engine.dss.Solution.Converged() or not np.isfinite(network.voltage[step]).all():
+            diverged.append(step)
+        units.record(step)
+        if live:
+            controls.record(network.voltage[step])
+    with np.errstate(all="ignore"):
+        readings = case.instruments.read(network.voltage, network.current)
+    gained = sum(stored_kwh(engine, name) for name in own) - before
+    return Run(
+        network.voltage,
+        readings,
+        units.current,
+        units.energy_kwh,
+        controls.positions,
+        diverged,
+        unsettled,
+        gained,
+    )
+
+
+def _finish_step(engine: Engine) -> None:
+    """Controls that hunt leave the step unsolved; solve it with them where they stopped."""
+    engine.dss.CtrlQueue.ClearQueue()
+    engine.run("Get mode")  # any command lifts the engine's abort flag
+    engine.dss.Solution.SolveNoControl()
+
+
+def _start_from(engine: Engine, volts: Phasors, node_of: Indices) -> None:
+    matrix = engine.dss.YMatrix
+    matrix.SolutionInitialized(True)
+    values = np.append(volts, 0)[node_of].view(float)
+    matrix.VVector()[0 : len(values)] = values.tolist()

@@ -1,0 +1,98 @@
+"""Judging a result by a time-series simulation of the user's own circuit."""
+
+import logging
+import time
+
+import numpy as np
+
+from mpstorage.errors import InputError
+from mpstorage.formats.result import Result
+from mpstorage.formats.resolve import resolve
+from mpstorage.replay.check import TWO_SOLUTIONS, VOLTAGE_TOLERANCE_PU
+from mpstorage.replay.compare import failures, findings
+from mpstorage.replay.simulate import simulate
+from mpstorage.study.case import Case
+from mpstorage.study.feeder import Positions
+from mpstorage.study.limits import standing
+from mpstorage.study.schedule import Schedule, schedule_from
+from mpstorage.study.validation import LiveRun, Validation
+
+log = logging.getLogger(__name__)
+
+SAME_POWER = 1e-3  # of a self-controlled device's largest power
+
+
+def validate(result: Result) -> Validation:
+    """Step a result's schedule through OpenDSS and compare.
+
+    The feeder's script is read again. The verdict is also kept as `result.validation`, and
+    saved with the result.
+    """
+    started = time.perf_counter()
+    case = resolve(result.study)
+    if tuple(result.voltages.columns) != case.feeder.network.node_names:
+        raise InputError(
+            f"{case.feeder.path}: the circuit no longer has the nodes that this result was "
+            "solved on. Solve the study again."
+        )
+    tables = result._tables()
+    schedule = schedule_from(case, tables, result.initial_kwh, result.voltages.to_numpy())
+    log.info("Validating in OpenDSS")
+    run, notes = simulate(case, schedule, live=False), []
+    apart = not np.abs(run.voltage - schedule.voltage).max() <= VOLTAGE_TOLERANCE_PU
+    if apart and any(port.law.jumps for port in case.feeder.ports):
+        again = simulate(case, schedule, live=False, seeded=True)
+        if np.abs(again.voltage - schedule.voltage).max() <= VOLTAGE_TOLERANCE_PU:
+            gap = np.abs(run.voltage - again.voltage).max()
+            notes.append(
+                f"{TWO_SOLUTIONS} OpenDSS was started from the plan's; left alone it finds one {gap:.1e} pu away."
+            )
+            run = again
+    with np.errstate(all="ignore"):
+        errors = findings(case, schedule, tables, result.cost, run)
+        limits, cost = (
+            standing(case.limits, run.readings),
+            sum(case.costs(run.readings, schedule.injections).values()),
+        )
+    failed = tuple(failures(errors, limits, run.diverged))
+    live = _live(case, schedule, result, notes) if case.switched or case.followed else None
+    verdict = Validation(
+        passed=not failed,
+        engine="OpenDSS",
+        max_voltage_error_pu=float(errors.error["voltage"]),
+        cost=cost,
+        errors=errors,
+        limits=limits,
+        failures=failed,
+        notes=tuple(notes),
+        live=live,
+        seconds=time.perf_counter() - started,
+    )
+    object.__setattr__(result, "validation", verdict)
+    return verdict
+
+
+def _live(case: Case, schedule: Schedule, result: Result, notes: list[str]) -> LiveRun | None:
+    log.info("Simulating the schedule with live controls")
+    run = simulate(case, schedule, live=True)
+    if run.diverged:
+        notes.append(f"With live controls, OpenDSS does not converge at step {run.diverged[0]}.")
+        return None
+    return LiveRun(
+        agrees=same_positions(schedule.positions, run.positions),
+        cost=sum(case.costs(run.readings, schedule.injections).values()),
+        limits=standing(case.limits, run.readings),
+        operations=run.positions.operations(),
+        operations_without_storage=result.operations_without_storage,
+        unsettled_steps=len(run.unsettled),
+    )
+
+
+def same_positions(one: Positions, other: Positions) -> bool:
+    return all(
+        np.allclose(settings, other.settings.get(name, np.nan), rtol=0, atol=1e-7)
+        for name, settings in one.settings.items()
+    ) and all(
+        np.abs(power - other.power[name]).max() <= SAME_POWER * np.abs(power).max()
+        for name, power in one.power.items()
+    )

@@ -1,0 +1,125 @@
+"""Results and checks in words, for a terminal."""
+
+from collections.abc import Iterator, Sequence
+from textwrap import fill
+from typing import Any
+
+import pandas as pd
+
+from mpstorage.formats.result import Result
+from mpstorage.replay.check import Check
+from mpstorage.study.validation import LiveRun, Validation
+
+WIDTH = 100
+_LIMIT_NAMES = {
+    "v_min_pu": "Lowest voltage",
+    "v_max_pu": "Highest voltage",
+    "thermal": "Highest loading",
+    "unbalance_percent": "Voltage unbalance",
+    "import_kw": "Import",
+    "export_kw": "Export",
+    "source_kva": "Source power",
+}
+
+
+def _columns(rows: Sequence[Sequence[str]]) -> Iterator[str]:
+    widths = [max(map(len, column)) for column in zip(*rows)]
+    return ("  " + "   ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+
+
+def _listed(title: str, items: Sequence[str]) -> Iterator[str]:
+    if items:
+        yield f"\n{title}"
+        yield from (
+            fill(item, WIDTH, initial_indent="  - ", subsequent_indent="    ") for item in items
+        )
+
+
+def _steps(count: int) -> str:
+    return f"{count} step{'s' * (count != 1)}"
+
+
+def _reading(row: Any) -> str:
+    value = f"{row.worst:.{4 if row.unit == 'pu' else 2}f} {row.unit}"
+    return f"{value} (broken in {_steps(row.steps_broken)})" if row.steps_broken else value
+
+
+def describe_result(result: Result) -> str:
+    steps, before = result.steps, result.cost_without_storage
+    share = f" ({100 * result.saving / abs(before):.1f} %)" if before else ""
+    rows = [
+        ["", "Limit", "Without storage", "With storage"],
+        ["Cost", "", f"{before:,.2f}", f"{result.cost:,.2f}"],
+    ]
+    sides = ("_without_storage", "")
+    rows.append(
+        ["Peak import", "", *(f"{steps['source_kw' + side].max():,.1f} kW" for side in sides)]
+    )
+    rows.append(
+        [
+            "Network losses",
+            "",
+            *(f"{steps['losses_kw' + side] @ steps.hours:,.1f} kWh" for side in sides),
+        ]
+    )
+    without, with_storage = (
+        result.limits[result.limits.run == run].itertuples()
+        for run in ("without storage", "with storage")
+    )
+    remaining = []
+    for old, new in zip(without, with_storage):
+        bound = f"{new.bound:g} {new.unit}" + ("" if new.kind == "hard" else f" ({new.kind})")
+        rows.append([_LIMIT_NAMES[new.limit], bound, _reading(old), _reading(new)])
+        if new.steps_broken:
+            remaining.append(f"{_LIMIT_NAMES[new.limit]}: worst at {new.place} in step {new.step}.")
+    units = len(result.initial_kwh)
+    lines = [
+        f"Saving: {result.saving:,.2f}{share} over {_steps(len(steps))}, with {units} storage unit{'s' * (units != 1)}.\n",
+        *_columns(rows),
+    ]
+    if own := result.own_control:
+        lines.append(
+            f"\nUnder the circuit's own control, its storage gives a cost of {own['cost']:,.2f}, a peak of "
+            f"{own['peak_kw']:,.1f} kW,\nand a change in stored energy of {own['energy_gained_kwh']:+,.1f} kWh."
+        )
+    verdict = result.validation
+    lines += _listed("Limits still broken", remaining)
+    lines += _listed("Notes", (*result.notes, *(verdict.notes if verdict else ())))
+    return "\n".join([*lines, *(_verdict(verdict) if verdict else ())])
+
+
+def _verdict(verdict: Validation) -> Iterator[str]:
+    if verdict.live is not None:
+        yield from _live(verdict.live)
+    if verdict.passed:
+        yield f"\nValidation passed: {verdict.engine} agrees within {verdict.max_voltage_error_pu:.1e} pu at every node and step."
+    yield from _listed(f"Validation FAILED in {verdict.engine}", verdict.failures)
+
+
+def _live(live: LiveRun) -> Iterator[str]:
+    broken: pd.DataFrame = live.limits[live.limits.steps_broken > 0]
+    items = [
+        f"They {'do' if live.agrees else 'differ from'} what the plan assumed; the cost is {live.cost:,.2f}.",
+        f"Tap and capacitor operations: {live.operations_without_storage} without storage, {live.operations} with it.",
+        *(
+            f"{_LIMIT_NAMES[row.Index]}: {_reading(row)}, worst at {row.place} in step {row.step}."
+            for row in broken.itertuples()
+        ),
+    ]
+    if broken.empty:
+        items.append("Every limit holds.")
+    if live.unsettled_steps:
+        items.append(f"They hunt at {_steps(live.unsettled_steps)}.")
+    yield from _listed("With the feeder's controls live", items)
+
+
+def describe_check(check: Check) -> str:
+    return "\n".join(
+        [
+            f"{check.feeder}: {check.buses} buses, {check.nodes} nodes.",
+            f"Largest voltage difference from {check.engine}: {check.max_voltage_error_pu:.1e} pu, at node {check.worst_node}.",
+            *_listed("Notes", check.notes),
+            *_listed("Not supported", check.unsupported),
+            f"\nCheck {'passed' if check.passed else 'FAILED'}.",
+        ]
+    )
