@@ -15,7 +15,7 @@ from mpstorage.network.arrays import Phasors, Sparse
 from mpstorage.network.circuit import rows_across
 from mpstorage.network.impedance_form import impedance_form
 from mpstorage.network.laws import Curve
-from mpstorage.network.meters import Probes, state_of
+from mpstorage.network.meters import Probes
 from mpstorage.network.powerflow import Flow
 from mpstorage.study.case import Case
 
@@ -56,7 +56,7 @@ class AcGrid(Grid):
         self._laws: list[
             tuple[int, int, Curve, float, Any]
         ] = []  # with step, port and start voltage
-        self._start_z = state_of(self.start.voltage, self.start.current)
+        self._start_z = self.start.state
         self._meters: dict[tuple[int, int], tuple[Any, Sparse, Sparse]] = {}
         for t in steps:
             self._add_step(t)

@@ -34,11 +34,6 @@ class Meters:
         return (self.total @ ((self.left @ state) * np.conj(self.right @ state)).real).T
 
 
-def state_of(voltage: Phasors, current: Phasors) -> Phasors:
-    """(z, steps) from (steps, nodes) and (steps, conductors)."""
-    return np.vstack([voltage.T, current.T, np.ones((1, len(voltage)))])
-
-
 class Probes:
     """Builds probes and meters for one network."""
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from mpstorage.errors import PowerFlowError, some
-from mpstorage.network import jacobian
+from mpstorage.network import jacobian, threads
 from mpstorage.network.arrays import Flags, Indices, Phasors, Sparse
 from mpstorage.network.circuit import GROUND, Conditions, Network, Port, rows_across
 from mpstorage.network.laws import CORNER_WIDTH
@@ -19,6 +19,9 @@ TOLERANCE = 1e-11  # pu change of a port's voltage between iterations
 NOISE = 1e-8  # below this, an iteration that has stopped improving has met rounding error
 FIXED_POINT_ITERATIONS = 80
 NEWTON_ITERATIONS = 40
+MEMORY = 3  # earlier iterates that speed up the next
+EXTRAPOLATE_BELOW = 0.02  # pu; further out, extrapolation could reach the low-voltage solution
+BATCH = 50_000  # node voltages iterated together, to stay within the processor's cache
 
 
 class PowerFlow:
@@ -46,6 +49,7 @@ class PowerFlow:
             self.reduction.admittance + network.nodal(change)[kept][:, kept]
             for change in self.changes
         ]
+        self.to_currents = network.primitive @ network.incidence
         self.drive = conditions.drive_a * network.conductor_kv[network.driven]
         self._injection = self.drive @ network.incidence[network.driven][:, kept]
         # Loads' typical admittance on both sides of the iteration speeds it up, and holds
@@ -65,18 +69,25 @@ class PowerFlow:
     def solve(self, power: Phasors | None = None, start: "Flow | None" = None) -> "Flow":
         """Solve at the given (steps, ports) nominal powers; by default those of the conditions."""
         power = self.conditions.power if power is None else power
-        voltage = np.empty_like(self._injection)
+        voltage = (self.unloaded() if start is None else start).kept.copy()
         failed = []
-        with np.errstate(all="ignore"):
-            for state, steps in self.steps_by_state():
-                guess = self._linear(state, steps) if start is None else start.kept[steps]
-                voltage[steps], settled = self._iterate(state, steps, power, guess)
+
+        def solve_batch(steps: Indices) -> None:
+            guess = voltage[steps]
+            with np.errstate(all="ignore"):
+                voltage[steps], settled = self._iterate(steps, power[steps], guess)
                 for step, first in zip(steps[~settled], guess[~settled]):
                     found = self._newton(step, power[step], first)
                     if found is None:
                         failed.append(int(step))
                     else:
                         voltage[step] = found
+
+        size = max(1, BATCH // voltage.shape[1])
+        batches = [
+            own[i : i + size] for _, own in self.steps_by_state() for i in range(0, len(own), size)
+        ]
+        threads.each(solve_batch, batches, voltage.size // len(batches))
         if failed:
             raise PowerFlowError(
                 f"The feeder's power flow has no solution at step {some(sorted(failed))}: the "
@@ -104,24 +115,30 @@ class PowerFlow:
                 ) from None
         return self._factors[state].solve((self._injection[steps] + extra).T).T
 
-    def _iterate(
-        self, state: int, steps: Indices, power: Phasors, guess: Phasors
-    ) -> tuple[Phasors, Flags]:
+    def _iterate(self, steps: Indices, power: Phasors, guess: Phasors) -> tuple[Phasors, Flags]:
         """Fixed-point iteration on one factorisation; steps leave as they settle."""
+        state = self.conditions.state[steps[0]]
         voltage, settled = guess.copy(), np.zeros(len(steps), bool)
         todo, last = np.arange(len(steps)), np.full(len(steps), np.inf)
-        port = (self.across @ guess.T).T
+        port, history = (
+            np.ascontiguousarray((self.across @ guess.T).T),
+            list[tuple[Phasors, Phasors]](),
+        )
         for _ in range(FIXED_POINT_ITERATIONS):
-            excess = self._typical * port - self.laws.current(power[steps[todo]], port)
+            excess = self._typical * port - self.laws.current(power[todo], port)
             voltage[todo] = found = self._linear(state, steps[todo], (self.gather @ excess.T).T)
-            moved = (self.across @ found.T).T
-            change = np.abs(moved - port).max(axis=1, initial=0.0)
+            moved = np.ascontiguousarray((self.across @ found.T).T)
+            history = [*history[-MEMORY:], (moved, residual := (moved - port).view(float))]
+            change = np.abs(residual).max(axis=1, initial=0.0)
             done = (change < TOLERANCE) | ((change < NOISE) & (change >= last))
             settled[todo[done]] = True
             going = ~done & (change < 1e3)
-            todo, port, last = todo[going], moved[going], change[going]
-            if not todo.size:
+            if not going.any():
                 break
+            if not going.all():
+                history = [(past[going], left[going]) for past, left in history]
+            todo, last = todo[going], change[going]
+            port = _extrapolated(history) if last.max() < EXTRAPOLATE_BELOW else history[-1][0]
         return voltage, settled
 
     def _newton(self, step: int, power: Phasors, voltage: Phasors) -> Phasors | None:
@@ -148,6 +165,18 @@ class PowerFlow:
         return None
 
 
+def _extrapolated(history: list[tuple[Phasors, Phasors]]) -> Phasors:
+    """Anderson's mix of the last iterates: the one whose residuals come closest to cancelling."""
+    (newest, residual), earlier = history[-1], history[:-1]
+    if not earlier:
+        return newest
+    differences = np.stack([residual - past for _, past in earlier], axis=1)
+    gram = differences @ differences.transpose(0, 2, 1)
+    gram += (1e-10 * gram + 1e-300) * np.eye(len(earlier))
+    shares = np.linalg.solve(gram, differences @ residual[:, :, None])
+    return newest - sum(shares[:, i] * (newest - past) for i, (past, _) in enumerate(earlier))
+
+
 @dataclass(frozen=True, eq=False)
 class Flow:
     """A solved power flow. Arrays have steps on their first axis."""
@@ -156,9 +185,14 @@ class Flow:
     nominal: Phasors  # (steps, ports)
     kept: Phasors  # (steps, kept) voltages
 
-    @cached_property
+    @property
     def voltage(self) -> Phasors:
-        return (self.system.reduction.expand @ self.kept.T).T
+        return self.state[: len(self.system.network)].T
+
+    @property
+    def current(self) -> Phasors:
+        """(steps, conductors) into the elements."""
+        return self.state[len(self.system.network) : -1].T
 
     @cached_property
     def port_voltage(self) -> Phasors:
@@ -169,13 +203,18 @@ class Flow:
         return self.system.laws.power(self.nominal, self.port_voltage)
 
     @cached_property
-    def current(self) -> Phasors:
-        """(steps, conductors) into the elements."""
-        network = self.system.network
-        across = network.incidence @ self.voltage.T
-        current = network.primitive @ across
-        for state, steps in self.system.steps_by_state():
-            if self.system.changes[state].nnz:
-                current[:, steps] += self.system.changes[state] @ across[:, steps]
-        current[network.driven] -= self.system.drive.T
-        return current.T
+    def state(self) -> Phasors:
+        """(z, steps): node voltages, conductor currents, and 1. See `meters`."""
+        system, network = self.system, self.system.network
+        state = np.empty((len(network) + len(network.conductor_node) + 1, len(self.kept)), complex)
+        voltage, current, state[-1] = state[: len(network)], state[len(network) : -1], 1
+        voltage[:] = system.reduction.expand @ self.kept.T
+        current[:] = system.to_currents @ voltage
+        for index, steps in system.steps_by_state():
+            if system.changes[index].nnz:
+                rows = np.flatnonzero(np.diff(system.changes[index].indptr))
+                current[np.ix_(rows, steps)] += (
+                    system.changes[index][rows] @ network.incidence @ voltage[:, steps]
+                )
+        current[network.driven] -= system.drive.T
+        return state

@@ -1,23 +1,20 @@
 """Exact first and second derivatives of metered quantities with respect to set-points."""
 
-import os
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import TypeVar
 
 import numpy as np
 from scipy import sparse
 
-from mpstorage.network import jacobian
+from mpstorage.network import jacobian, threads
 from mpstorage.network.arrays import Indices, Phasors, Reals, Sparse
 from mpstorage.network.laws import CORNER_WIDTH
-from mpstorage.network.meters import Meters, state_of
+from mpstorage.network.meters import Meters
 from mpstorage.network.ports import Slopes
 from mpstorage.network.powerflow import Flow
 
 T = TypeVar("T")
-THREADS_ABOVE_NODES = 1000  # below this the interpreter, not the factorisation, takes the time
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +38,7 @@ class Sensitivity:
 
     def __init__(self, flow: Flow, meters: Meters, corner_width: float = CORNER_WIDTH) -> None:
         self.flow, self.meters, system = flow, meters, flow.system
-        state = state_of(flow.voltage, flow.current)
+        state = flow.state
         self._left, self._right = (meters.left @ state).T, (meters.right @ state).T
         self._g, self._b = system.laws.admittances(flow.port_voltage, corner_width)
         self._jacobian = system.jacobian
@@ -56,10 +53,7 @@ class Sensitivity:
 
     def each_step(self, work: Callable[[int], T], steps: Iterable[int] | None = None) -> list[T]:
         steps = range(len(self._left)) if steps is None else steps
-        if self.flow.kept.shape[1] < THREADS_ABOVE_NODES:
-            return [work(step) for step in steps]
-        with ThreadPoolExecutor(min(4, os.cpu_count() or 1)) as pool:
-            return list(pool.map(work, steps))
+        return threads.each(work, steps, 100 * self.flow.kept.shape[1])
 
     def _linearise(self, step: int) -> tuple[Sparse, Slopes]:
         power, port = self.flow.nominal[step], self.flow.port_voltage[step]

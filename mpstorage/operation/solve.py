@@ -13,7 +13,7 @@ from mpstorage.formats.resolve import resolve
 from mpstorage.formats.result import Result
 from mpstorage.operation.controls import plan, with_idle_controls
 from mpstorage.replay.simulate import simulate, write_script
-from mpstorage.solvers.ipopt import Deadline
+from mpstorage.solvers.deadline import Deadline
 from mpstorage.solvers.optimise import Customize, Optimum, full_problem, optimise
 from mpstorage.study.case import Case
 from mpstorage.study.instruments import Readings

@@ -7,8 +7,6 @@ from mpstorage.network.arrays import Flags, Indices
 from mpstorage.solvers.reach import neighbourhoods
 from mpstorage.study.instruments import Readings
 
-MOST_PER_STEP = 8  # new rows per limit, step and round
-
 
 class Cuts:
     def __init__(self, problem: Problem) -> None:
@@ -27,7 +25,9 @@ class Cuts:
             written = rows.written[limit.key]
             broken = ~written & (excess > limit.tolerance / 10)
             unseen |= broken.any(axis=1)
-            wanted = excess > -margin * limit.typical
+            # Mending a breach pushes other places about as far as the breach was deep.
+            depth = np.where(broken, excess, 0).max(axis=1, keepdims=True)
+            wanted = excess > -margin * limit.typical - depth
             for step in np.flatnonzero(
                 (wanted & ~written).any(axis=1) | broken.any(axis=1)
             ).tolist():
@@ -37,6 +37,6 @@ class Cuts:
                 near = near[np.argsort(-excess[step, near], kind="stable")]
                 _, first = np.unique(self._neighbourhoods[limit.key][near], return_index=True)
                 leaders = near[np.sort(first)]
-                for place in leaders[~written[step, leaders]][:MOST_PER_STEP].tolist():
+                for place in leaders[~written[step, leaders]].tolist():
                     rows.add(limit, step, place)
         return unseen

@@ -9,7 +9,9 @@ import pyomo.environ as pyo
 from mpstorage.errors import InputError, SolveError
 from mpstorage.model.ac import AcGrid
 from mpstorage.model.build import Problem
-from mpstorage.solvers.ipopt import Deadline, Ipopt, NoSolution
+from mpstorage.solvers.deadline import Deadline
+from mpstorage.solvers.driver import Driver
+from mpstorage.solvers.ipopt import INFEASIBLE, NoSolution
 from mpstorage.solvers.point import AGREEMENT, Point, Quantities, injections_of
 from mpstorage.solvers.program import Program
 
@@ -45,7 +47,7 @@ class NamedSolver:
             model.objective.expr = original
         if not pyo.check_optimal_termination(outcome):
             ended = str(outcome.solver.termination_condition)
-            raise NoSolution("Infeasible_Problem_Detected" if ended == "infeasible" else ended)
+            raise NoSolution(INFEASIBLE if ended == "infeasible" else ended)
         model.solutions.load_from(outcome)
 
     def multiplier(self, constraint: Any) -> float | None:
@@ -61,7 +63,7 @@ class Full:
         self._program = Program(problem.model)
         name = problem.case.study.solver.name
         self._solver = (
-            Ipopt(self._program, 1.0, deadline)
+            Driver(self._program, deadline)
             if name is None
             else NamedSolver(name, problem.model, deadline)
         )
@@ -73,17 +75,15 @@ class Full:
         problem, case, solver = self.problem, self.problem.case, self._solver
         grid = problem.grid
         assert isinstance(grid, AcGrid)
-        if isinstance(solver, Ipopt):
+        if isinstance(solver, Driver):
             self._program.update()
-            self._program.minimise(objective)
-            solver.objective_scale = scale
-            solver.forget()
+            solver.set_objective(objective, scale)
         quantities, flow = Quantities.of(problem), case.usual_flow
         for _ in range(MOST_CORRECTIONS):
             self.rounds += 1
             log.info("Solving the full model")
-            if isinstance(solver, Ipopt):
-                solver.solve(barrier=1e-8)
+            if isinstance(solver, Driver):
+                solver.solve()
             else:
                 solver.solve(objective)
             injections = injections_of(problem)

@@ -21,7 +21,8 @@ from mpstorage.solvers import complementarity
 from mpstorage.solvers.complementarity import values_of
 from mpstorage.solvers.explain import broken_limits, impossible_units
 from mpstorage.solvers.full import Full
-from mpstorage.solvers.ipopt import Deadline, NoSolution
+from mpstorage.solvers.deadline import Deadline
+from mpstorage.solvers.ipopt import NoSolution
 from mpstorage.solvers.point import Method, Point, Quantities
 from mpstorage.solvers.reach import allowances
 from mpstorage.solvers.reduced import Reduced

@@ -7,7 +7,7 @@ import numpy as np
 
 from mpstorage.model.build import Problem
 from mpstorage.network.arrays import Indices, Phasors, Reals
-from mpstorage.network.meters import Meters, state_of
+from mpstorage.network.meters import Meters
 from mpstorage.network.powerflow import Flow
 from mpstorage.study.instruments import Readings
 
@@ -54,7 +54,7 @@ class Quantities:
         )
 
     def exact(self, flow: Flow) -> Reals:
-        return self.meters.read(state_of(flow.voltage, flow.current))[self.step, self.meter]
+        return self.meters.read(flow.state)[self.step, self.meter]
 
     def by_step(self, values: Reals, steps: int) -> Reals:
         """(steps, meters), zero where a meter is not in use."""
@@ -63,10 +63,11 @@ class Quantities:
         return table
 
     def errors(self, flow: Flow, problem: Problem) -> Reals:
-        """How far each variable is from its exact value, in units of its typical size."""
+        """For each step, how far a variable is from its exact value at most, in typical sizes."""
         factor = problem.model.scaling_factor
         values = np.array([(v.value, factor[v]) for v in self.variables], float).reshape(-1, 2)
-        return np.abs(values[:, 0] - self.exact(flow)) * values[:, 1]
+        errors = np.abs(values[:, 0] - self.exact(flow)) * values[:, 1]
+        return self.by_step(errors, problem.case.steps).max(axis=1, initial=0)
 
 
 def injections_of(problem: Problem) -> Phasors:

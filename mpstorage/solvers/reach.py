@@ -3,7 +3,6 @@
 import numpy as np
 
 from mpstorage.network.arrays import Indices, Phasors, Reals
-from mpstorage.network.meters import state_of
 from mpstorage.network.sensitivity import Sensitivity
 from mpstorage.study.case import Case
 from mpstorage.study.limits import Limit
@@ -26,7 +25,7 @@ def _gradients(case: Case, limit: Limit, steps: list[int], places: Indices) -> l
         [np.atleast_1d(case.instruments.row(f, limit.places[places])) for f in families]
     )
     meters = case.instruments.meters.take(rows)
-    values = meters.read(state_of(flow.voltage[steps], flow.current[steps]))
+    values = meters.read(flow.state[:, steps])
     sensitivity = Sensitivity(flow, meters)
 
     def at(index: int) -> Phasors:

@@ -10,9 +10,11 @@ from mpstorage.model.build import Problem
 from mpstorage.network.arrays import Flags, Phasors, Reals
 from mpstorage.network.powerflow import Flow
 from mpstorage.solvers.cuts import Cuts
-from mpstorage.solvers.ipopt import TOLERANCE, Deadline, Ipopt, NoSolution
-from mpstorage.solvers.local import local_model, set_point_columns
-from mpstorage.solvers.nlp import Additions
+from mpstorage.solvers.deadline import Deadline
+from mpstorage.solvers.driver import TOLERANCE, Driver
+from mpstorage.solvers.ipopt import NoSolution
+from mpstorage.solvers.local import Lineariser
+from mpstorage.solvers.subproblem import LocalModel
 from mpstorage.solvers.point import AGREEMENT, Point, Quantities
 from mpstorage.solvers.program import Program
 
@@ -20,6 +22,7 @@ log = logging.getLogger(__name__)
 
 UNBOUNDED = 4.0  # a radius, in injection sizes, that never binds
 SMALLEST_RADIUS = 1e-6
+ROUGH_TOLERANCE = 1e-3  # of the solver, while the local model is still far off
 
 
 class TrustRegion:
@@ -33,7 +36,7 @@ class TrustRegion:
         return np.abs(move).max(axis=1, initial=0) > 0.99 * self.radius
 
     def update(self, move: Reals, excused: Flags) -> None:
-        """`excused` steps swung for a reason: they met a limit that the model had not seen."""
+        """`excused` steps may swing: they met a limit the model had not seen, or are converging."""
         if self._last is not None:
             length, before = (np.linalg.norm(m, axis=1) for m in (move, self._last))
             turned = (move * self._last).sum(axis=1) < -0.3 * length * before
@@ -52,43 +55,40 @@ class Reduced:
     def __init__(self, problem: Problem, deadline: Deadline) -> None:
         self.problem, self.rounds, case = problem, 0, problem.case
         self._program = Program(problem.model)
-        self._ipopt = Ipopt(self._program, 1.0, deadline)
-        self._columns = set_point_columns(problem, self._program)
+        self._driver = Driver(self._program, deadline)
+        self._lineariser = Lineariser(problem, self._program)
         self._size = np.repeat(case.size_kva, 2)
         self._cuts = Cuts(problem)
         self._injections, self._flow = case.usual, case.usual_flow
 
     def multiplier(self, constraint: Any) -> float | None:
-        return self._ipopt.multiplier(constraint)
+        return self._driver.multiplier(constraint)
 
     def minimise(self, objective: Any, scale: float) -> Point:
-        problem, case, program, ipopt = self.problem, self.problem.case, self._program, self._ipopt
-        program.minimise(objective)
-        ipopt.objective_scale = scale
-        ipopt.forget()
+        problem, case, program = self.problem, self.problem.case, self._program
+        self._driver.set_objective(objective, scale)
         self._cuts.add(case.instruments.read_flow(self._flow), margin=0.5)
-        region, weights, error = TrustRegion(case.steps), None, 1.0
+        region, weights, error, errors = TrustRegion(case.steps), None, 1.0, np.ones(case.steps)
         for _ in range(case.study.solver.max_rounds):
             self.rounds += 1
             program.update()
             quantities = Quantities.of(problem)
             weights = self._first_weights(quantities) if weights is None else weights
             around = np.ascontiguousarray(self._injections).view(float)
-            local = local_model(
-                problem, program, quantities, self._columns, self._flow, around, weights, scale
-            )
-            tolerance = TOLERANCE if error < 1e-2 else 1e-4
+            local = self._lineariser.model(quantities, self._flow, around, weights, scale)
+            tolerance = TOLERANCE if error < 2e-2 else ROUGH_TOLERANCE
             found = self._solve(
-                local, around, region, tolerance, barrier=float(np.clip(error / 10, 1e-9, 1e-3))
+                local, region, tolerance, barrier=float(np.clip(error / 3, 1e-9, 1e-1))
             )
-            weights = -ipopt.added_multipliers
+            weights = self._driver.duals.weights
             self._injections, self._flow, whole = self._move_towards(
                 np.ascontiguousarray(found).view(complex), region
             )
             move = (self._injections.view(float) - around) / self._size
 
             readings = case.instruments.read_flow(self._flow)
-            error = float(quantities.errors(self._flow, problem).max(initial=0))
+            before, errors = errors, quantities.errors(self._flow, problem)
+            error = float(errors.max())
             held_back = region.binding(move) & (region.radius > 10 * SMALLEST_RADIUS)
             unseen = self._cuts.add(readings, margin=0.1 if error > 1e-5 else 0.0)
             log.info(
@@ -109,7 +109,7 @@ class Reduced:
                 and not (unseen | held_back).any()
             ):
                 return Point(self._injections, self._flow, readings, weights)
-            region.update(move, unseen)
+            region.update(move, unseen | (errors < 0.3 * before) | (errors < AGREEMENT))
         raise SolveError(
             f"The reduced method did not converge in {case.study.solver.max_rounds} rounds: its "
             f"model is still {error:.0e} from the exact power flow. Raise solver.max_rounds, or "
@@ -122,17 +122,16 @@ class Reduced:
         return self._program.objective.matrix(len(self._program.variables)).toarray()[0, columns]
 
     def _solve(
-        self, local: Additions, around: Reals, region: TrustRegion, tolerance: float, barrier: float
+        self, local: LocalModel, region: TrustRegion, tolerance: float, barrier: float
     ) -> Reals:
         reach = np.where(region.radius < UNBOUNDED, region.radius, np.inf)[:, None] * self._size
-        local.lower[self._columns], local.upper[self._columns] = around - reach, around + reach
         try:
-            return self._ipopt.solve(local, tolerance, barrier)[self._columns]
+            return self._driver.solve(local, reach, tolerance, barrier)[local.columns]
         except NoSolution:
             if (region.radius == UNBOUNDED).all():
                 raise
         region.radius[:] = UNBOUNDED  # the region may be what left no room
-        return self._solve(local, around, region, tolerance, barrier)
+        return self._solve(local, region, tolerance, barrier)
 
     def _move_towards(self, target: Phasors, region: TrustRegion) -> tuple[Phasors, Flow, bool]:
         """As far as the power flow has a solution, and whether that is all the way."""

@@ -1,0 +1,23 @@
+"""The study's time limit."""
+
+import time
+from dataclasses import dataclass
+
+from mpstorage.errors import TimeLimitError
+
+
+@dataclass(frozen=True)
+class Deadline:
+    seconds: float | None
+    started: float  # on the monotonic clock
+
+    def left(self) -> float:
+        """Seconds; raises once there are none."""
+        if self.seconds is None:
+            return 1e9
+        if (left := self.started + self.seconds - time.monotonic()) <= 0:
+            raise TimeLimitError(
+                f"No optimum was reached within solver.time_limit_s = {self.seconds:g}. Allow "
+                "more time, or use fewer steps."
+            )
+        return left
