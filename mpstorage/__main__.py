@@ -1,7 +1,5 @@
 """`python -m mpstorage` is the `mpstorage` command."""
 
-import sys
+from mpstorage.cli import start
 
-from mpstorage.cli import main
-
-sys.exit(main())
+start()

@@ -1,6 +1,7 @@
 """The command line. Heavy imports wait until a command needs them."""
 
 import argparse
+import gc
 import io
 import json
 import sys
@@ -132,3 +133,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         return INTERRUPTED
     print(text)
     return int(status)
+
+
+def start() -> None:
+    """The command as a process of its own, where collecting garbage would only cost time."""
+    gc.set_threshold(200_000, 20, 100)
+    status = main()
+    gc.freeze()
+    sys.exit(status)

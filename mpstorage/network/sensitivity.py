@@ -79,17 +79,34 @@ class Sensitivity:
         gradient = np.conj(self._on_all_nodes.T @ np.conj(pull).T)
         return self.flow.system.reduction.expand_adjoint(np.array(kept).T, gradient).T
 
+    def _per_set_point(self, step: int, set_points: SetPoints) -> list[Phasors]:
+        """(entries,) how a port's admittance, and its slope in w, change with the set-point."""
+        gain, moved = set_points.gain, set_points.port
+        return [
+            gain.real * g[step, moved] - 1j * gain.imag * b[step, moved]
+            for g, b in zip(self._g[:2], self._b[:2])
+        ]
+
+    def gradient(self, step: int, set_points: SetPoints, weights: Reals) -> Reals:
+        """(set-points,) of Σ weight·quantity, by one adjoint solve."""
+        adjoint = self._adjoint(step, self._linearise(step)[0], self.meters.total.T @ weights)
+        pull = (np.conj(self.flow.system.across @ adjoint) * self.flow.port_voltage[step])[
+            set_points.port
+        ]
+        return np.bincount(
+            set_points.set_point,
+            -(pull * self._per_set_point(step, set_points)[0]).real,
+            set_points.count,
+        )
+
     def derivatives(
         self, step: int, set_points: SetPoints, weights: Reals | None = None
     ) -> tuple[Reals, Reals]:
         """The (quantities, set-points) gradient, and the Hessian of Σ weight·quantity."""
         system, count = self.flow.system, set_points.count
         factors, y = self._linearise(step)
-        port, moved, gain = self.flow.port_voltage[step], set_points.port, set_points.gain
-        dy, dy_dw = (
-            gain.real * g[step, moved] - 1j * gain.imag * b[step, moved]
-            for g, b in zip(self._g[:2], self._b[:2])
-        )
+        port, moved = self.flow.port_voltage[step], set_points.port
+        dy, dy_dw = self._per_set_point(step, set_points)
         drawn = np.zeros((len(port), count), complex)
         np.add.at(drawn, (moved, set_points.set_point), -dy * port[moved])
         dv = np.ascontiguousarray(jacobian.solve(factors, (system.gather @ drawn).T).T)

@@ -78,7 +78,10 @@ class Interior:
             local.curvature * reach[:, :, None] * reach[:, None, :] / sub.objective_scale
         )
         self.pull = (
-            np.einsum("tij,tj->ti", local.curvature, sub.start[local.columns] - local.around)
+            (
+                local.gradient
+                + np.einsum("tij,tj->ti", local.curvature, sub.start[local.columns] - local.around)
+            )
             * reach
             / sub.objective_scale
         )

@@ -39,7 +39,8 @@ class Method(Protocol):
 class Quantities:
     """The grid's quantities as arrays, in the order they were made."""
 
-    meters: Meters  # those in use at any step
+    rows: Indices  # the case's meters that are in use at any step, rising
+    meters: Meters  # those meters
     meter: Indices
     step: Indices
     variables: list[Any]
@@ -50,7 +51,7 @@ class Quantities:
         rows, meter = np.unique(np.array([row for row, _, _ in made], int), return_inverse=True)
         steps = np.array([step for _, step, _ in made], int)
         return cls(
-            problem.case.instruments.meters.take(rows), meter, steps, [v for _, _, v in made]
+            rows, problem.case.instruments.meters.take(rows), meter, steps, [v for _, _, v in made]
         )
 
     def exact(self, flow: Flow) -> Reals:

@@ -22,6 +22,8 @@ log = logging.getLogger(__name__)
 
 UNBOUNDED = 4.0  # a radius, in injection sizes, that never binds
 SMALLEST_RADIUS = 1e-6
+REUSING_ROUNDS = 8  # after these, every derivative is found afresh
+ROUGH_ERROR = 2e-2
 ROUGH_TOLERANCE = 1e-3  # of the solver, while the local model is still far off
 
 
@@ -69,14 +71,16 @@ class Reduced:
         self._driver.set_objective(objective, scale)
         self._cuts.add(case.instruments.read_flow(self._flow), margin=0.5)
         region, weights, error, errors = TrustRegion(case.steps), None, 1.0, np.ones(case.steps)
-        for _ in range(case.study.solver.max_rounds):
+        for number in range(case.study.solver.max_rounds):
             self.rounds += 1
             program.update()
             quantities = Quantities.of(problem)
             weights = self._first_weights(quantities) if weights is None else weights
             around = np.ascontiguousarray(self._injections).view(float)
-            local = self._lineariser.model(quantities, self._flow, around, weights, scale)
-            tolerance = TOLERANCE if error < 2e-2 else ROUGH_TOLERANCE
+            rough = error >= ROUGH_ERROR
+            near_pu = 0.0 if number >= REUSING_ROUNDS else 1e-2 if rough else 1e-3
+            local = self._lineariser.model(quantities, self._flow, around, weights, scale, near_pu)
+            tolerance = ROUGH_TOLERANCE if rough else TOLERANCE
             found = self._solve(
                 local, region, tolerance, barrier=float(np.clip(error / 3, 1e-9, 1e-1))
             )

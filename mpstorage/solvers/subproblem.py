@@ -19,6 +19,7 @@ class LocalModel:
     step: Indices  # (quantities,)
     exact: Reals  # (quantities,) at `around`
     slopes: Reals  # (quantities, set-points)
+    gradient: Reals  # (steps, set-points) makes up for slopes that are not quite exact
     curvature: Reals  # (steps, set-points, set-points)
 
     def quantities_at(self, dispatch: Reals) -> Reals:
@@ -39,7 +40,11 @@ class LocalModel:
         step, one, other = np.nonzero(self.curvature)
         places = self.columns[step, one], self.columns[step, other]
         hessian = sparse.csr_array((self.curvature[step, one, other], places), shape=(width, width))
-        return -hessian @ np.bincount(self.columns.ravel(), self.around.ravel(), width), hessian
+        gradient, around = (
+            np.bincount(self.columns.ravel(), a.ravel(), width)
+            for a in (self.gradient, self.around)
+        )
+        return gradient - hessian @ around, hessian
 
 
 @dataclass(frozen=True, eq=False)
