@@ -31,6 +31,8 @@ class LimitRows:
         self.written = {key: np.zeros(a.shape, bool) for key, a in self.allowance.items()}
         block.slack = pyo.Var(keys, steps, bounds=(0, None), initialize=0)
         block.holds = pyo.Constraint(pyo.Any)
+        block.unbalance_squared = pyo.Var(pyo.Any, dense=False)
+        block.unbalance_allowed = pyo.Constraint(pyo.Any)
         for limit in case.limits:
             for t in steps:
                 set_scale(block.slack[limit.key, t], limit.typical / 10)
@@ -55,8 +57,8 @@ class LimitRows:
                 row = of("voltage_squared") - (bound + slack) ** 2 <= 0
             case "thermal":
                 row = of("loading_re") ** 2 + of("loading_im") ** 2 - (bound + slack) ** 2 <= 0
-            case "unbalance_percent":  # the slack's square counts at 1 pu, to stay quadratic
-                allowed = (bound**2 + 2 * bound * slack) * of("positive_squared") + slack**2
+            case "unbalance_percent":
+                allowed = self._squared_unbalance(bound, step) * of("positive_squared")
                 row = of("negative_re") ** 2 + of("negative_im") ** 2 - allowed <= 0
             case "import_kw":
                 row = of("source_kw") - slack <= bound
@@ -65,6 +67,16 @@ class LimitRows:
             case _:
                 row = of("source_kw") ** 2 + of("source_kvar") ** 2 - (bound + slack) ** 2 <= 0
         self.block.holds[limit.key, index, step] = row
+
+    def _squared_unbalance(self, bound: float, step: int) -> Any:
+        """The square of the factor allowed at a step, as a variable, so that rows stay quadratic."""
+        block, squared = self.block, self.block.unbalance_squared[step]
+        if squared.value is None:
+            level = bound + block.slack["unbalance_percent", step]
+            block.unbalance_allowed[step] = squared == level**2
+            squared.value = pyo.value(level) ** 2
+            set_scale(squared, 1e-4)
+        return squared
 
     def slack(self, limit: Limit) -> Reals:
         steps = range(self.grid.case.steps)

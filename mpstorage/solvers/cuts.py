@@ -28,12 +28,10 @@ class Cuts:
             # Mending a breach pushes other places about as far as the breach was deep.
             depth = np.where(broken, excess, 0).max(axis=1, keepdims=True)
             wanted = excess > -margin * limit.typical - depth
-            for step in np.flatnonzero(
-                (wanted & ~written).any(axis=1) | broken.any(axis=1)
-            ).tolist():
+            for step in np.flatnonzero((wanted & ~written).any(axis=1)).tolist():
                 if limit.key not in self._neighbourhoods:
                     self._neighbourhoods[limit.key] = neighbourhoods(case, limit)
-                near = np.flatnonzero(wanted[step] | broken[step])
+                near = np.flatnonzero(wanted[step] & ~(written[step] & broken[step].any()))
                 near = near[np.argsort(-excess[step, near], kind="stable")]
                 _, first = np.unique(self._neighbourhoods[limit.key][near], return_index=True)
                 leaders = near[np.sort(first)]

@@ -48,6 +48,7 @@ class Program:
 
     def __init__(self, model: Any) -> None:
         self.model = model
+        self._factors = getattr(model, "scaling_factor", pyo.ComponentMap())
         self.variables: list[Any] = []
         self.scales: list[float] = []  # how large each variable is likely to be
         self.constraints, self.objective = Rows(), Rows()
@@ -67,7 +68,7 @@ class Program:
                 )
             found = self._column[id(variable)] = len(self.variables)
             self.variables.append(variable)
-            factor = getattr(self.model, "scaling_factor", {}).get(variable)
+            factor = self._factors.get(variable)
             lower, upper = variable.bounds
             size = 1.0 if lower is None or upper is None else max(abs(lower), abs(upper))
             self.scales.append(1 / factor if factor else size or 1.0)
