@@ -22,7 +22,8 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="mpstorage",
         description="Optimal storage schedules for unbalanced feeders, validated in OpenDSS.",
-        epilog="Exit status: 0 done and validated, 1 validation failed, 2 bad input, 3 infeasible or not converged.",
+        epilog="Exit status: 0 done and validated, 1 validation failed, 2 bad "
+        "input, 3 infeasible or not converged.",
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"mpstorage {__version__}")

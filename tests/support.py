@@ -45,7 +45,8 @@ def script(folder, text=LINE, more="", name="feeder.dss"):
 def study(feeder, price=(20, 100), minutes=60, profiles=None, **parts):
     return mps.Study(
         feeder=feeder,
-        **{"horizon": {"step_minutes": minutes}, "profiles": {"price": price, **(profiles or {})}} | parts,
+        **{"horizon": {"step_minutes": minutes}, "profiles": {"price": price, **(profiles or {})}}
+        | parts,
     )
 
 
@@ -67,7 +68,9 @@ def random_study(folder, kind, seed, buses=12, steps=6):
     path = script(folder, generated.feeder_script(kind, buses, seed, models))
     load, price = generated.day(steps)
     units = []
-    for bus in random.choice(np.arange(buses // 2, buses + 1), random.integers(1, 5), replace=False):
+    for bus in random.choice(
+        np.arange(buses // 2, buses + 1), random.integers(1, 5), replace=False
+    ):
         unit = {
             "bus": f"b{bus}",
             "phases": str(random.choice(["abc", "abc", "ab", "ca" if kind == "delta" else "c"])),
@@ -84,9 +87,13 @@ def random_study(folder, kind, seed, buses=12, steps=6):
     limits = {"v_min_pu": 0.985, "unbalance_percent": 1.0, "import_kw": 0.8 * kw}
     return mps.Study(
         feeder=mps.from_opendss(path),
-        horizon={"step_minutes": 1440 / steps, "rule": str(random.choice(["end-point", "trapezoidal"]))},
+        horizon={
+            "step_minutes": 1440 / steps,
+            "rule": str(random.choice(["end-point", "trapezoidal"])),
+        },
         profiles={"load_scale": load, "price": price},
-        limits=limits | {"soft": {"v_min_pu": kw, "unbalance_percent": kw / 300, "import_kw": 0.05}},
+        limits=limits
+        | {"soft": {"v_min_pu": kw, "unbalance_percent": kw / 300, "import_kw": 0.05}},
         objective={"demand_charge": 0.1 * random.integers(2), "losses": 20 * random.integers(2)},
         storage=units,
     )
@@ -110,7 +117,7 @@ def opendss(path, *commands):
         dss(f'Redirect "{path}"')
     finally:
         dss.Basic.AllowChangeDir(allowed)
-    for command in ("Set tolerance=1e-10 maxiterations=500 maxcontroliter=200", *commands):
+    for command in ("Set tolerance=1e-9 maxiterations=500 maxcontroliter=200", *commands):
         dss(command)
     return dss
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from support import LINE, random_study, script, study, validated
+from support import LINE, opendss, random_study, script, study, validated
 
 import mpstorage as mps
 from validation import generated
@@ -53,7 +53,13 @@ def test_many_converters_reach_the_full_models_optimum(tmp_path):
 @pytest.mark.parametrize("model", range(1, 9))
 def test_a_stressed_feeder_converges_with_each_load_model(tmp_path, model):
     more = f"BatchEdit Load..* model={model} zipv=[.3 .3 .4 .2 .3 .5 .5]"
-    asked = study(script(tmp_path, LINE, more), (20, 200, 60), 60, {"load_scale": [1.4, 3.5, 2.2]}, storage=[UNIT])
+    asked = study(
+        script(tmp_path, LINE, more),
+        (20, 200, 60),
+        60,
+        {"load_scale": [1.4, 3.5, 2.2]},
+        storage=[UNIT],
+    )
     reduced, full = both(asked)
     assert reduced.steps.v_min_pu.min() < 0.92
     assert reduced.cost == pytest.approx(full.cost, rel=1e-4)
@@ -68,7 +74,11 @@ def test_prices_match_finite_differences(tmp_path, method, point, node):
     def solved(kw):
         profiles = {"load_scale": [1, 0.6], "elements": {"probe": kw}}
         limits, solver = {"v_min_pu": 0.97}, {"method": method}
-        return mps.solve(study(feeder, minutes=30, profiles=profiles, storage=[UNIT], limits=limits, solver=solver))
+        return mps.solve(
+            study(
+                feeder, minutes=30, profiles=profiles, storage=[UNIT], limits=limits, solver=solver
+            )
+        )
 
     prices = solved([0, 0]).prices[point]
     for step, change in enumerate(np.eye(2)):
@@ -90,7 +100,9 @@ def test_a_custom_rule_on_shared_blocks_keeps_the_reduced_method(tmp_path):
         model.cap = pyo.Constraint(expr=model.storage["b"].charge_kw[0] <= 123)
         model.floor = pyo.Constraint(expr=model.grid.source_kw(1) >= 1500)
 
-    result = validated(study(script(tmp_path), storage=[UNIT | {"final": "free"}], limits={"v_min_pu": 0.5}), rule)
+    result = validated(
+        study(script(tmp_path), storage=[UNIT | {"final": "free"}], limits={"v_min_pu": 0.5}), rule
+    )
     assert result.method == "reduced"
     assert result.steps.source_kw[1] == pytest.approx(1500, abs=0.01)
 
@@ -99,17 +111,22 @@ def test_a_custom_cost_counts(tmp_path):
     def wear(model):
         model.extra_cost.expr += sum(model.storage["b"].discharge_kw[t] for t in model.steps)
 
-    assert validated(study(script(tmp_path), storage=[UNIT]), wear).storage.discharge_kw.max() < 1e-3
+    assert (
+        validated(study(script(tmp_path), storage=[UNIT]), wear).storage.discharge_kw.max() < 1e-3
+    )
 
 
 def test_a_rule_on_currents_gets_the_full_model(tmp_path):
     def rule(model):
-        re, im = model.grid.current("line.trunk", 0, 0)
-        model.cap = pyo.Constraint(expr=re**2 + im**2 <= 140**2)
+        re, im = model.grid.current("line.trunk", 1, 0)
+        model.cap = pyo.Constraint(expr=re**2 + im**2 <= 80**2)
 
-    result = validated(study(script(tmp_path), storage=[UNIT], limits={"v_min_pu": 0.5}), rule)
+    asked = study(script(tmp_path), (-20,), storage=[UNIT], limits={"v_min_pu": 0.5})
+    result = validated(asked, rule)
     assert result.method == "full"
-    assert result.steps.loading_percent[0] == pytest.approx(70, abs=1e-3)
+    dss = opendss(result.save(tmp_path / "out") / "schedule.dss")
+    dss.Circuit.SetActiveElement("line.trunk")
+    assert dss.CktElement.CurrentsMagAng()[2] == pytest.approx(80, abs=1e-3)
 
 
 def test_the_built_model_starts_on_its_own_equations(tmp_path):

@@ -26,7 +26,9 @@ def close(value, abs=1e-3):
 
 @pytest.mark.parametrize("objective", [{"cost": 0, "peak": 1}, {"demand_charge": 2}])
 def test_peak_is_levelled(run, objective):
-    result = run(price=(50, 50), profiles={"load_scale": [0.2, 1]}, storage=[IDEAL], objective=objective)
+    result = run(
+        price=(50, 50), profiles={"load_scale": [0.2, 1]}, storage=[IDEAL], objective=objective
+    )
     assert list(result.steps.source_kw) == close([18, 18])
     assert result.cost == close(1.8 + 18 * objective.get("demand_charge", 0))
 
@@ -42,9 +44,15 @@ def test_an_export_price_above_the_import_price(run):
 
 
 def test_least_losses_level_the_load(run):
-    profiles, unit = {"load_scale": [0.4, 0.8]}, IDEAL | AT_END | {"r_pu": 0}
-    result = run(LINE, profiles=profiles, storage=[unit], objective={"cost": 0, "losses": 1})
-    assert list(result.steps.source_kw) == pytest.approx([1208, 1208], rel=0.01)
+    profiles, unit = {"load_scale": [0.4, 0.8]}, IDEAL | AT_END | {"r_pu": 0, "rating_kva": 3000}
+    result = run(
+        LINE,
+        "Disable Load.c",
+        profiles=profiles,
+        storage=[unit],
+        objective={"cost": 0, "losses": 1},
+    )
+    assert list(result.steps.source_kw) == pytest.approx([843, 843], rel=0.01)
 
 
 @pytest.mark.parametrize(
@@ -65,13 +73,19 @@ def test_limits_at_the_source(run, limits, source_kw):
     ("key", "limits"),
     [
         ("v_min_pu", {"v_min_pu": 0.97}),
-        ("v_max_pu", {"v_max_pu": 0.998}),
-        ("thermal", {"loading_percent": 48}),
+        ("v_max_pu", {"v_max_pu": 0.99}),
+        ("thermal", {"loading_percent": 55}),
         ("unbalance_percent", {"unbalance_percent": 0.2}),
     ],
 )
 def test_a_network_limit_binds_on_the_engines_numbers(run, key, limits):
-    result = run(LINE, profiles={"load_scale": [0.9, 0.5]}, storage=[AT_END], limits=limits)
+    result = run(
+        LINE,
+        "Edit Line.spur normamps=300",
+        profiles={"load_scale": [0.9, 0.5]},
+        storage=[AT_END],
+        limits=limits,
+    )
     row = result.validation.limits.loc[key]
     assert row.worst == pytest.approx(row.bound, rel=1e-4)
 
@@ -91,7 +105,9 @@ def test_a_default_limit_beyond_mending_is_reported(run):
 
 def test_an_infeasible_study_names_the_place_and_a_relaxation_that_works(run):
     parts = {"profiles": {"load_scale": [0.5, 1.5]}, "storage": [AT_END | {"rating_kva": 30}]}
-    with pytest.raises(mps.InfeasibleError, match=r'bus "(end|spur)" phase a .* step 1 \(01:00\)') as caught:
+    with pytest.raises(
+        mps.InfeasibleError, match=r'bus "(end|spur)" phase a .* step 1 \(01:00\)'
+    ) as caught:
         run(LINE, limits={"v_min_pu": 0.97}, **parts)
     enough = float(str(caught.value).split("relaxation: v_min_pu = ")[1].split()[0])
     run(LINE, limits={"v_min_pu": enough}, **parts)
@@ -106,13 +122,17 @@ def test_a_feeder_without_a_power_flow_is_told_apart(run):
 
 
 def test_pv_is_curtailed_to_the_export_limit(run):
-    result = run(more=PV, profiles={"pv_scale": [1, 0.5]}, pv=[{"curtail": True}], limits={"export_kw": 8})
+    result = run(
+        more=PV, profiles={"pv_scale": [1, 0.5]}, pv=[{"curtail": True}], limits={"export_kw": 8}
+    )
     assert list(result.devices.p_kw) == close([-38, -25])
 
 
 def test_pv_gives_reactive_power_within_its_rating(run):
     more = f"{PV}\nEdit Load.home kw=30 kvar=45"
-    result = run(more=more, profiles={"pv_scale": 0.6}, pv=[{"reactive": True}], limits={"source_kva": 5.001})
+    result = run(
+        more=more, profiles={"pv_scale": 0.6}, pv=[{"reactive": True}], limits={"source_kva": 5.001}
+    )
     assert list(result.devices.q_kvar) == close([-40, -40], 0.01)
 
 

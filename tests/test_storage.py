@@ -107,7 +107,9 @@ def test_unequal_steps(run):
 
 
 def test_trapezoidal_rule(run):
-    result = run(IDEAL, price=(20, 30, 100, 120), horizon={"step_minutes": 60, "rule": "trapezoidal"})
+    result = run(
+        IDEAL, price=(20, 30, 100, 120), horizon={"step_minutes": 60, "rule": "trapezoidal"}
+    )
     power = (result.storage.charge_kw - result.storage.discharge_kw).to_numpy()
     assert np.abs(power).max() == close(30)
     expected = power[0] + np.append(0, np.cumsum(power[1:] + power[:-1]) / 2)
@@ -136,7 +138,8 @@ def test_negative_prices_never_charge_and_discharge_at_once(run):
 )
 def test_every_connection_trades_at_its_rating(run, wiring, control):
     more = """
-New Transformer.pole phases=1 windings=3 buses=[end.2.0 house.1.0 house.0.2] kvs=[7.2 .12 .12] kvas=[50 50 50]
+New Transformer.pole phases=1 windings=3 buses=[end.2.0 house.1.0 house.0.2]
+~ kvs=[7.2 .12 .12] kvas=[50 50 50]
 New Load.house phases=1 bus1=house.1 kv=.12 kw=4
 New Transformer.plant buses=[end floating] conns=[delta delta] kvs=[12.47 .48] kvas=[500 500]
 """

@@ -18,13 +18,14 @@ def total_kw(kind: str) -> float:
 
 
 def feeder_script(kind: str, buses: int, seed: int, models: tuple[int, ...] = (1,)) -> str:
-    """Buses b1 to b<buses>, each with one load. Total load and voltage drop hardly vary with size."""
+    """Buses b1 to b<buses>, each with a load. Total load and voltage drop hardly vary with size."""
     random, low, delta = np.random.default_rng(seed), kind == "four-wire", kind == "delta"
     kv, wires = (0.4, ".1.2.3.4") if low else (12.47, ".1.2.3")
     lines = [
         "Clear",
         "New Circuit.generated basekv=33 pu=1.03 bus1=grid mvasc3=400 mvasc1=350",
-        f"New Transformer.station buses=[grid b0{wires}] conns=[delta {'delta' if delta else 'wye'}] "
+        f"New Transformer.station buses=[grid b0{wires}] conns=[delta "
+        f"{'delta' if delta else 'wye'}] "
         f"kvs=[33 {kv}] kvas=[{2 * total_kw(kind)} {2 * total_kw(kind)}] xhl=4 %loadloss=1",
         f"New LineCode.wire units=km normamps=300 {_FOUR_WIRES if low else _THREE_WIRES}",
     ]
@@ -45,12 +46,17 @@ def feeder_script(kind: str, buses: int, seed: int, models: tuple[int, ...] = (1
         phase = 1 + (bus + int(random.random() < 0.25)) % 3
         back = 1 + phase % 3 if delta else 4 if low else 0
         lines.append(
-            f"New Load.d{bus} phases=1 bus1=b{bus}.{phase}.{back} kv={kv if delta else kv / 3**0.5:.6g} "
-            f"kw={total_kw(kind) / buses * random.uniform(0.6, 1.4):.6g} pf={random.uniform(0.9, 0.99):.3f} "
+            f"New Load.d{bus} phases=1 bus1=b{bus}.{phase}.{back} "
+            f"kv={kv if delta else kv / 3**0.5:.6g} "
+            f"kw={total_kw(kind) / buses * random.uniform(0.6, 1.4):.6g} "
+            f"pf={random.uniform(0.9, 0.99):.3f} "
             f"model={random.choice(models)} zipv=[0.3 0.3 0.4 0.5 0.2 0.3 0]"
         )
     if low:
-        lines += [f"New Reactor.earth{b} phases=1 bus1=b{b}.4 bus2=b{b}.0 r={r} x=0" for b, r in ((0, 1), (buses, 15))]
+        lines += [
+            f"New Reactor.earth{b} phases=1 bus1=b{b}.4 bus2=b{b}.0 r={r} x=0"
+            for b, r in ((0, 1), (buses, 15))
+        ]
     return "\n".join([*lines, f"Set VoltageBases=[33 {kv}]", "CalcVoltageBases", ""])
 
 

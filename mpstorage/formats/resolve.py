@@ -34,7 +34,7 @@ def resolve(study: Study) -> Case:
     try:
         horizon = _horizon(study, stated, table, feeder, notes)
         if table is not None:
-            columns = table.on(np.broadcast_to(horizon.step_minutes, horizon.steps or 0) / 60)
+            columns = table.on(np.broadcast_to(horizon.step_minutes or 0, horizon.steps or 0) / 60)
             notes += table.notes
     except InputError as error:
         problems += error.problems
@@ -112,7 +112,8 @@ def _horizon(
         if minutes is None:
             minutes = _minutes_for_rows(steps)
             notes.append(
-                f"No horizon.step_minutes is given, so the {steps} steps last {minutes:g} minutes each."
+                f"No horizon.step_minutes is given, so the {steps} steps "
+                f"last {minutes:g} minutes each."
             )
     elif steps is None or minutes is None:
         minutes = minutes or _minutes_for_shapes(feeder, mode)
@@ -136,7 +137,8 @@ def _horizon(
         start_hour = _clock_hour(moment, yearly) if isinstance(moment, datetime) else 0.0
         if start_hour and asked.start is None:
             notes.append(
-                f"The first timestamp starts the feeder's shapes at hour {start_hour:g}. Timestamps "
+                f"The first timestamp starts the feeder's shapes at hour {start_hour:g}. "
+                "Timestamps "
                 "are read as the start of their row; set horizon.start_hour to choose otherwise."
             )
     return asked.replace(steps=steps, step_minutes=minutes, start_hour=start_hour)

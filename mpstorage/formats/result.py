@@ -59,4 +59,7 @@ class Result:
         verdict: Any = self.validation and (
             "validated" if self.validation.passed else "failed validation"
         )
-        return f"<Result: cost {self.cost:.6g}, saving {self.saving:.6g}, {verdict or 'not validated'}>"
+        return (
+            f"<Result: cost {self.cost:.6g}, saving {self.saving:.6g}, "
+            f"{verdict or 'not validated'}>"
+        )

@@ -127,7 +127,7 @@ def load_result(folder: str | Path, feeder: str | Path | None = None) -> Result:
                 f"{folder}: the result has format version {summary['format_version']}, and this "
                 f"release reads up to {FORMAT_VERSION}. Upgrade mpstorage."
             )
-        parts = {key: summary[key] for key in _IN_SUMMARY} | {
+        parts: dict[str, Any] = {key: summary[key] for key in _IN_SUMMARY} | {
             "notes": tuple(summary["notes"]),
             "validation": _validation(summary["validation"]),
             "seconds": {key: summary["seconds"][key] for key in ("import", "solve")},
@@ -175,8 +175,8 @@ def _validation(saved: dict[str, Any]) -> Validation | None:
     live = saved["live"] and LiveRun(
         **saved["live"] | {"limits": frame(saved["live"]["limits"], "limit")}
     )
-    return Validation(
-        **saved
+    parts: dict[str, Any] = (
+        saved
         | {key: tuple(saved[key]) for key in ("failures", "notes")}
         | {
             "errors": frame(saved["errors"], "check"),
@@ -184,3 +184,4 @@ def _validation(saved: dict[str, Any]) -> Validation | None:
             "live": live,
         }
     )
+    return Validation(**parts)

@@ -51,7 +51,7 @@ def read_study(name: str | Path) -> tuple[Study, Case]:
 def _parse(path: Path) -> dict[str, Any]:
     text = read_text(path, MOST_MEGABYTES).content
     try:
-        return _lower_keys(tomllib.loads(text), path, 0)  # type: ignore[no-any-return]
+        return _lower_keys(tomllib.loads(text), path, 0)
     except RecursionError:
         raise _too_deep(path) from None
     except ValueError as error:
@@ -104,9 +104,8 @@ def _salvage(data: dict[str, Any], problems: list[str]) -> Study | None:
                     problems.append(line)
             first_pass = False
             places = {item["loc"][: -1 if item["type"] == "missing" else None] for item in found}
-            if not all(
-                [_remove(data, place) for place in sorted(places, key=_sort_key, reverse=True)]
-            ):
+            last_first = sorted(places, key=_sort_key, reverse=True)
+            if not all(_remove(data, place) for place in last_first):
                 return None
 
 

@@ -154,7 +154,8 @@ class AcGrid(Grid):
         """Shift each rounded law so that it is exact at this power flow."""
         v = np.abs(flow.port_voltage) / self.case.system.laws.rated
         for t, k, curve, near, correction in self._laws:
-            shift = float(curve(v[t, k : k + 1])[0] - rounded(curve, float(v[t, k] ** 2), near)[0])
+            exact = curve(v[t, k : k + 1], None if flow.held is None else flow.held[t, k : k + 1])
+            shift = float(exact[0] - rounded(curve, float(v[t, k] ** 2), near)[0])
             correction.bounds, correction.value = (shift, shift), shift
 
     def _probes(self, rows: Sparse, t: int) -> Iterator[tuple[Any, Any]]:
@@ -180,7 +181,8 @@ class AcGrid(Grid):
     def voltage(self, node: str, step: int) -> tuple[Any, Any]:
         if (node.lower(), step) not in self.block.v_re:
             raise InputError(
-                f'there is no node "{node}" at step {step}. {suggestion(node, self.network.node_names)}'
+                f'there is no node "{node}" at step {step}. '
+                f"{suggestion(node, self.network.node_names)}"
             )
         return self.block.v_re[node.lower(), step], self.block.v_im[node.lower(), step]
 

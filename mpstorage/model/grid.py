@@ -79,7 +79,7 @@ class Grid:
         return self.quantity("voltage_squared", points[name], step)
 
     def voltage(self, node: str, step: int) -> tuple[Any, Any]:
-        """Real and imaginary voltage to ground in pu, of a node such as "671.1". Full model only."""
+        """Real and imaginary pu to ground, of a node such as "671.1". Full model only."""
         raise NeedsFullModel
 
     def current(self, element: str, conductor: int, step: int) -> tuple[Any, Any]:

@@ -5,7 +5,14 @@ from typing import Any
 
 import pyomo.environ as pyo
 
-from mpstorage.network.laws import CORNER_WIDTH, CUTOFF_STEEPNESS, Curve, Terms, evaluate
+from mpstorage.network.laws import (
+    CORNER_WIDTH,
+    CUTOFF_STEEPNESS,
+    Curve,
+    Terms,
+    evaluate,
+    middle_of_rounding,
+)
 
 REACH = 0.25  # pu: a corner further than this from the starting voltage is left out
 
@@ -22,10 +29,11 @@ def rounded(curve: Curve, squared: Any, near: float) -> tuple[Any, bool]:
     v = functions.sqrt(squared)
     share = _of_square(curve.pieces[home], squared, v)
     for i in inside:
-        corner, outward = curve.corners[i], 1 if i >= home else -1
+        corner, outward = middle_of_rounding(curve.corners[i]), 1 if i >= home else -1
         beyond = (
             corner
-            + (v - corner + outward * functions.sqrt((v - corner) ** 2 + CORNER_WIDTH**2)) / 2
+            + (v - corner + outward * functions.sqrt((v - corner) ** 2 + (CORNER_WIDTH / 8) ** 2))
+            / 2
         )
         step = evaluate(curve.pieces[i + 1], corner) - evaluate(curve.pieces[i], corner)
         share += outward * (

@@ -69,7 +69,7 @@ class LimitRows:
         self.block.holds[limit.key, index, step] = row
 
     def _squared_unbalance(self, bound: float, step: int) -> Any:
-        """The square of the factor allowed at a step, as a variable, so that rows stay quadratic."""
+        """The squared factor allowed at a step, as a variable, so that rows stay quadratic."""
         block, squared = self.block, self.block.unbalance_squared[step]
         if squared.value is None:
             level = bound + block.slack["unbalance_percent", step]

@@ -27,7 +27,7 @@ class Jacobian:
 
         self._states = [admittance.tocoo() for admittance in admittances]
         port_keys = self._keys(across.indices[one], across.indices[other])
-        network = sum(abs(admittance) for admittance in admittances).tocoo()  # type: ignore[attr-defined]
+        network = sparse.coo_array(sum(abs(admittance) for admittance in admittances))
         self._pattern = np.union1d(port_keys, self._keys(network.row, network.col))
         self._port_slots = np.searchsorted(self._pattern, port_keys)
         self._indices = (self._pattern % size).astype(np.int32)

@@ -13,7 +13,7 @@ Terms: TypeAlias = tuple[tuple[float, float], ...]
 
 ONE: Terms = ((1.0, 0.0),)
 SQUARE: Terms = ((1.0, 2.0),)
-CORNER_WIDTH = 5e-4  # pu over which the optimiser sees a corner rounded
+CORNER_WIDTH = 2e-3  # pu over which the optimiser sees a corner rounded
 CUTOFF_STEEPNESS = 500.0
 
 
@@ -24,6 +24,11 @@ def evaluate(terms: Terms, v: Any) -> Any:
 
 def differentiate(terms: Terms) -> Terms:
     return tuple((c * e, e - 1) for c, e in terms if e != 0)
+
+
+def middle_of_rounding(corner: float) -> float:
+    """Outside the normal band, whose edge is often a limit too: up to there, slopes are exact."""
+    return corner + (CORNER_WIDTH if corner > 1 else -CORNER_WIDTH) / 2
 
 
 @dataclass(frozen=True)
@@ -41,34 +46,42 @@ class Curve:
     def piece_at(self, v: float) -> int:
         return int(np.searchsorted(self.corners, v))
 
-    def __call__(self, v: Reals) -> Reals:
+    def __call__(self, v: Reals, held: Reals | None = None) -> Reals:
+        """With `held`, the curve is continuous in v: its jumps count as they do at that voltage."""
         share = np.empty_like(v)
         first, last = self.piece_at(v.min()), self.piece_at(v.max())
         share[...] = evaluate(self.pieces[first], v)
         for index in range(first, last):
             above = v > self.corners[index]
             share[above] = evaluate(self.pieces[index + 1], v[above])
+        if held is not None:
+            for corner, height in self.jumps.items():
+                share += height * ((held > corner).astype(float) - (v > corner))
         return share * self._fade(v)[0] if self.cutoff > 0 else share
 
-    def slopes(self, v: Reals, width: float = CORNER_WIDTH) -> tuple[Reals, Reals]:
-        """First and second derivative, with corners rounded over `width` and jumps left out."""
+    def slopes(self, v: Reals) -> tuple[Reals, Reals, Reals]:
+        """With corners rounded and jumps left out: the first derivative, the second
+        derivative of the pieces, and the second derivative that the rounding adds.
+        """
         rates = [differentiate(piece) for piece in self.pieces]
         bends = [differentiate(rate) for rate in rates]
         first, second = 0 * v + evaluate(rates[0], v), 0 * v + evaluate(bends[0], v)
+        sharp = np.zeros_like(v)
         for i, corner in enumerate(self.corners):
-            distance = np.hypot(v - corner, width)
-            weight = (1 + (v - corner) / distance) / 2
+            along = np.clip((v - middle_of_rounding(corner)) / CORNER_WIDTH + 0.5, 0, 1)
+            weight = along**2 * (3 - 2 * along)
             turn = evaluate(rates[i + 1], v) - evaluate(rates[i], v)
             first += weight * turn
             second += weight * (evaluate(bends[i + 1], v) - evaluate(bends[i], v))
-            second += turn * width**2 / (2 * distance**3)
+            sharp += turn * 6 * along * (1 - along) / CORNER_WIDTH
         if self.cutoff <= 0:
-            return first, second
+            return first, second, sharp
         share = Curve(self.pieces, self.corners)(v)
         fade, fade_rate, fade_bend = self._fade(v)
         return (
             first * fade + share * fade_rate,
             second * fade + 2 * first * fade_rate + share * fade_bend,
+            sharp * fade,
         )
 
     def _fade(self, v: Reals) -> tuple[Reals, Reals, Reals]:
@@ -82,12 +95,13 @@ class Curve:
         )
 
     @cached_property
-    def jumps(self) -> bool:
-        """Whether the curve is discontinuous at a working voltage."""
-        return any(
-            corner > 0.6 and abs(evaluate(below, corner) - evaluate(above, corner)) > 1e-9
+    def jumps(self) -> dict[float, float]:
+        """The height of each discontinuity at a working voltage, by its corner."""
+        heights = {
+            corner: evaluate(above, corner) - evaluate(below, corner)
             for corner, below, above in zip(self.corners, self.pieces, self.pieces[1:])
-        )
+        }
+        return {corner: h for corner, h in heights.items() if corner > 0.6 and abs(h) > 1e-9}
 
 
 @dataclass(frozen=True)
@@ -98,8 +112,9 @@ class Law:
     q: Curve = Curve()
 
     @property
-    def jumps(self) -> bool:
-        return self.p.jumps or self.q.jumps
+    def jumps(self) -> list[float]:
+        """The voltages at which either power is discontinuous."""
+        return sorted({*self.p.jumps, *self.q.jumps})
 
 
 CONSTANT_POWER = Law()

@@ -5,21 +5,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpstorage.network.arrays import Indices, Phasors
+from mpstorage.network.arrays import Indices, Phasors, Reals
 from mpstorage.network.circuit import Port
 from mpstorage.network.laws import CONSTANT_POWER, Law
 
 
 class Slopes(NamedTuple):
-    """A function of w = |U|², with its first two derivatives."""
+    """A function of w = |U|², its first two derivatives, and what corners add to the second."""
 
     value: Phasors
     first: Phasors
     second: Phasors
+    sharp: Phasors
 
 
 class PortLaws:
-    """Ports grouped by law. Arrays have the ports on their last axis."""
+    """Ports grouped by law. Arrays have the ports on their last axis.
+
+    `held` voltages, in pu of each port's rating, keep a law on one side of its jumps.
+    """
 
     def __init__(self, ports: Sequence[Port]) -> None:
         self.rated = np.array([port.rated_pu for port in ports])
@@ -29,38 +33,44 @@ class PortLaws:
         groups.pop(CONSTANT_POWER, None)
         self.groups: dict[Law, Indices] = {law: np.array(own) for law, own in groups.items()}
 
-    def power(self, nominal: Phasors, voltage: Phasors) -> Phasors:
+    def power(self, nominal: Phasors, voltage: Phasors, held: Reals | None = None) -> Phasors:
         """kVA drawn at these port voltages."""
         drawn = nominal.copy()
         for law, own in self.groups.items():
             v = np.abs(voltage[..., own]) / self.rated[own]
-            base = nominal[..., own]
+            base, side = nominal[..., own], None if held is None else held[..., own]
             if law.p == law.q:
-                drawn[..., own] = base * law.p(v)
+                drawn[..., own] = base * law.p(v, side)
             else:
-                drawn[..., own] = base.real * law.p(v) + 1j * base.imag * law.q(v)
+                drawn[..., own] = base.real * law.p(v, side) + 1j * base.imag * law.q(v, side)
         return drawn
 
-    def current(self, nominal: Phasors, voltage: Phasors) -> Phasors:
-        return np.conj(self.power(nominal, voltage) / _not_zero(voltage))
+    def current(self, nominal: Phasors, voltage: Phasors, held: Reals | None) -> Phasors:
+        return np.conj(self.power(nominal, voltage, held) / _not_zero(voltage))
 
-    def admittances(self, voltage: Phasors, width: float) -> tuple[Slopes, Slopes]:
+    def admittances(self, voltage: Phasors, held: Reals | None) -> tuple[Slopes, Slopes]:
         """The functions g(w) and b(w) for which a port draws the current U·(P·g − jQ·b)."""
         size = np.abs(_not_zero(voltage))
         w = size**2
         found: list[Slopes] = []
         for side in "pq":
-            share, rate, bend = np.ones_like(w), np.zeros_like(w), np.zeros_like(w)
+            share, (rate, bend, sharp) = np.ones_like(w), np.zeros((3, *w.shape))
             for law, own in self.groups.items():
                 if side == "q" and law.p == law.q and len(self.groups) == 1:
                     return found[0], found[0]
                 curve, v = getattr(law, side), size[..., own] / self.rated[own]
-                first, second = curve.slopes(v, width)
-                share[..., own] = curve(v)
+                first, second, corners = curve.slopes(v)
+                share[..., own] = curve(v, None if held is None else held[..., own])
+                sharp[..., own] = corners * v**2 / 4
                 rate[..., own] = first * v / 2  # w · d/dw
                 bend[..., own] = (second * v - first) * v / 4  # w² · d²/dw²
             found.append(
-                Slopes(share / w, (rate - share) / w**2, (bend - 2 * rate + 2 * share) / w**3)
+                Slopes(
+                    share / w,
+                    (rate - share) / w**2,
+                    (bend - 2 * rate + 2 * share) / w**3,
+                    sharp / w**3,
+                )
             )
         return found[0], found[1]
 

@@ -9,9 +9,8 @@ from scipy import sparse
 
 from mpstorage.errors import PowerFlowError, some
 from mpstorage.network import jacobian, threads
-from mpstorage.network.arrays import Flags, Indices, Phasors, Sparse
+from mpstorage.network.arrays import Flags, Indices, Phasors, Reals, Sparse
 from mpstorage.network.circuit import GROUND, Conditions, Network, Port, rows_across
-from mpstorage.network.laws import CORNER_WIDTH
 from mpstorage.network.ports import PortLaws
 from mpstorage.network.reduction import factorise, reduce
 
@@ -22,6 +21,10 @@ NEWTON_ITERATIONS = 40
 MEMORY = 3  # earlier iterates that speed up the next
 EXTRAPOLATE_BELOW = 0.02  # pu; further out, extrapolation could reach the low-voltage solution
 BATCH = 50_000  # node voltages iterated together, to stay within the processor's cache
+_AT_A_JUMP = (
+    " Or a load of model 3, 4 or 6 sits on its vminpu or vmaxpu, where its power jumps: move that "
+    "setting, or use another model."
+)
 
 
 class PowerFlow:
@@ -66,8 +69,13 @@ class PowerFlow:
         state = self.conditions.state
         return [(int(s), np.flatnonzero(state == s)) for s in np.unique(state)]
 
-    def solve(self, power: Phasors | None = None, start: "Flow | None" = None) -> "Flow":
-        """Solve at the given (steps, ports) nominal powers; by default those of the conditions."""
+    def solve(
+        self, power: Phasors | None = None, start: "Flow | None" = None, held: Reals | None = None
+    ) -> "Flow":
+        """Solve at the given (steps, ports) nominal powers; by default those of the conditions.
+
+        See `PortLaws` for `held`.
+        """
         power = self.conditions.power if power is None else power
         voltage = (self.unloaded() if start is None else start).kept.copy()
         failed = []
@@ -75,9 +83,11 @@ class PowerFlow:
         def solve_batch(steps: Indices) -> None:
             guess = voltage[steps]
             with np.errstate(all="ignore"):
-                voltage[steps], settled = self._iterate(steps, power[steps], guess)
+                voltage[steps], settled = self._iterate(
+                    steps, power[steps], guess, _at(held, steps)
+                )
                 for step, first in zip(steps[~settled], guess[~settled]):
-                    found = self._newton(step, power[step], first)
+                    found = self._newton(step, power[step], first, _at(held, step))
                     if found is None:
                         failed.append(int(step))
                     else:
@@ -93,8 +103,10 @@ class PowerFlow:
                 f"The feeder's power flow has no solution at step {some(sorted(failed))}: the "
                 "network cannot carry the power asked of it, whatever the limits. Lower the "
                 "load or generation there, or check the impedances and their units."
+                + _AT_A_JUMP
+                * any(law.jumps for law in self.laws.groups)
             )
-        return Flow(self, power, voltage)
+        return Flow(self, power, voltage, held)
 
     def unloaded(self) -> "Flow":
         """The linear solution with every load at its typical admittance: a sound first guess."""
@@ -115,7 +127,9 @@ class PowerFlow:
                 ) from None
         return self._factors[state].solve((self._injection[steps] + extra).T).T
 
-    def _iterate(self, steps: Indices, power: Phasors, guess: Phasors) -> tuple[Phasors, Flags]:
+    def _iterate(
+        self, steps: Indices, power: Phasors, guess: Phasors, held: Reals | None
+    ) -> tuple[Phasors, Flags]:
         """Fixed-point iteration on one factorisation; steps leave as they settle."""
         state = self.conditions.state[steps[0]]
         voltage, settled = guess.copy(), np.zeros(len(steps), bool)
@@ -125,7 +139,7 @@ class PowerFlow:
             list[tuple[Phasors, Phasors]](),
         )
         for _ in range(FIXED_POINT_ITERATIONS):
-            excess = self._typical * port - self.laws.current(power[todo], port)
+            excess = self._typical * port - self.laws.current(power[todo], port, _at(held, todo))
             voltage[todo] = found = self._linear(state, steps[todo], (self.gather @ excess.T).T)
             moved = np.ascontiguousarray((self.across @ found.T).T)
             history = [*history[-MEMORY:], (moved, residual := (moved - port).view(float))]
@@ -141,11 +155,13 @@ class PowerFlow:
             port = _extrapolated(history) if last.max() < EXTRAPOLATE_BELOW else history[-1][0]
         return voltage, settled
 
-    def _newton(self, step: int, power: Phasors, voltage: Phasors) -> Phasors | None:
+    def _newton(
+        self, step: int, power: Phasors, voltage: Phasors, held: Reals | None
+    ) -> Phasors | None:
         state = self.conditions.state[step]
         for _ in range(NEWTON_ITERATIONS):
             port = self.across @ voltage
-            g, b = self.laws.admittances(port, CORNER_WIDTH)
+            g, b = self.laws.admittances(port, held)
             value = power.real * g.value - 1j * power.imag * b.value
             first = power.real * g.first - 1j * power.imag * b.first
             drawn = self.admittances[state] @ voltage + self.gather @ (value * port)
@@ -163,6 +179,10 @@ class PowerFlow:
             if size < NOISE / 10:
                 return voltage
         return None
+
+
+def _at(held: Reals | None, steps: Indices | int) -> Reals | None:
+    return None if held is None else held[steps]
 
 
 def _extrapolated(history: list[tuple[Phasors, Phasors]]) -> Phasors:
@@ -184,6 +204,7 @@ class Flow:
     system: PowerFlow
     nominal: Phasors  # (steps, ports)
     kept: Phasors  # (steps, kept) voltages
+    held: Reals | None = None  # (steps, ports); see `PortLaws`
 
     @property
     def voltage(self) -> Phasors:
@@ -200,7 +221,7 @@ class Flow:
 
     @cached_property
     def port_power(self) -> Phasors:
-        return self.system.laws.power(self.nominal, self.port_voltage)
+        return self.system.laws.power(self.nominal, self.port_voltage, self.held)
 
     @cached_property
     def state(self) -> Phasors:

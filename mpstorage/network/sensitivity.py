@@ -9,7 +9,6 @@ from scipy import sparse
 
 from mpstorage.network import jacobian, threads
 from mpstorage.network.arrays import Indices, Phasors, Reals, Sparse
-from mpstorage.network.laws import CORNER_WIDTH
 from mpstorage.network.meters import Meters
 from mpstorage.network.ports import Slopes
 from mpstorage.network.powerflow import Flow
@@ -36,11 +35,11 @@ class SetPoints:
 class Sensitivity:
     """Derivatives of some meters around a solved flow, one step at a time."""
 
-    def __init__(self, flow: Flow, meters: Meters, corner_width: float = CORNER_WIDTH) -> None:
+    def __init__(self, flow: Flow, meters: Meters) -> None:
         self.flow, self.meters, system = flow, meters, flow.system
         state = flow.state
         self._left, self._right = (meters.left @ state).T, (meters.right @ state).T
-        self._g, self._b = system.laws.admittances(flow.port_voltage, corner_width)
+        self._g, self._b = system.laws.admittances(flow.port_voltage, flow.held)
         self._jacobian = system.jacobian
         network, expand = system.network, system.reduction.expand
         nodes, to_conductors = len(network), network.incidence @ expand
@@ -124,9 +123,9 @@ class Sensitivity:
         du = system.across @ dv
         dw = 2 * (np.conj(port)[:, None] * du).real
         stretch = (mu * port * y.first).real[:, None]
-        half -= dw.T @ (
-            ((mu * y.first)[:, None] * du).real + (mu * port * y.second).real[:, None] * dw / 2
-        )
+        # A corner that bends the wrong way would send Newton's step far off, so it is left out.
+        bend = (mu * port * y.second).real + np.minimum((mu * port * y.sharp).real, 0)
+        half -= dw.T @ (((mu * y.first)[:, None] * du).real + bend[:, None] * dw / 2)
         half -= du.real.T @ (stretch * du.real) + du.imag.T @ (stretch * du.imag)
         cross = (mu[moved] * dy)[:, None] * du[moved] + (mu[moved] * port[moved] * dy_dw)[
             :, None

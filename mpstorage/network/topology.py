@@ -113,7 +113,7 @@ class Wiring:
         }
 
     def points(self, bus: str) -> list[Point]:
-        """Phase to neutral if there is a neutral, else between lines if ungrounded, else to ground."""
+        """To the neutral if there is one, else between lines if ungrounded, else to ground."""
         phases = self.phases(bus)
         if len(phases) > 1 and not self.has_return(next(iter(phases.values()))):
             return [

@@ -27,7 +27,10 @@ def with_idle_controls(case: Case) -> tuple[Case, tuple[str, ...]]:
         return case, ()
     log.info("Simulating the feeder's controls without storage")
     run = simulate(case, None, live=True).require_solution("even without storage")
-    hunting = f"The feeder's controls hunt at {len(run.unsettled)} steps; they are taken where they stopped."
+    hunting = (
+        f"The feeder's controls hunt at {len(run.unsettled)} steps; "
+        "they are taken where they stopped."
+    )
     return case.with_positions(run.positions), (hunting,) if run.unsettled else ()
 
 
@@ -62,7 +65,8 @@ def plan(case: Case, optimise: Callable[[Case], Optimum]) -> Plan:
         case = case.with_positions(run.positions)
     best = min(range(len(tried)), key=lambda index: tried[index][0])
     note = (
-        f"Plan and controls still differ after {len(tried)} round{'s' * (len(tried) > 1)}.{stopped} "
+        f"Plan and controls still differ after {len(tried)} "
+        f"round{'s' * (len(tried) > 1)}.{stopped} "
         f"Plan {best + 1} does best with live controls and is kept; validation reports both runs."
     )
     return Plan(tried[best][1], (note,))

@@ -27,7 +27,8 @@ log = logging.getLogger(__name__)
 def _case(study: Study) -> Case:
     if not isinstance(study, Study):
         raise InputError(
-            f"expected a Study, not {type(study).__name__}. Use load_study(path) or Study(feeder=...)."
+            f"expected a Study, not {type(study).__name__}. "
+            "Use load_study(path) or Study(feeder=...)."
         )
     return resolve(study)
 

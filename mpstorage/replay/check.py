@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from mpstorage.errors import PowerFlowError
-from mpstorage.formats.opendss.engine import private_engine
-from mpstorage.formats.opendss.importer import node_voltages, read_feeder, solve
 from mpstorage.formats.feeders import feeder_file
+from mpstorage.formats.opendss.engine import LESS_PRECISE, private_engine
+from mpstorage.formats.opendss.importer import node_voltages, read_feeder, solve
 from mpstorage.network.powerflow import Flow
 
 VOLTAGE_TOLERANCE_PU = 1e-6
@@ -35,6 +35,9 @@ def check(path: str | Path) -> Check:
         feeder = read_feeder(engine, feeder_file(path))
         engine.run("Set controlmode=off")
         solve(engine)
+        if not engine.dss.Solution.Converged():
+            engine.run(LESS_PRECISE)
+            solve(engine)
         theirs = node_voltages(engine, feeder.network)
         if not engine.dss.Solution.Converged() or not np.isfinite(theirs).all():
             raise PowerFlowError(

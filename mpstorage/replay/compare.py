@@ -1,6 +1,6 @@
 """A result's claims beside what the engine found."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -27,13 +27,14 @@ class Finding(NamedTuple):
 
 
 def _worst(
-    check: str, errors: Reals, tolerance: float, unit: str, name_of: Callable[[int], str]
+    check: str, errors: Reals, tolerance: float, unit: str, places: str | Sequence[str]
 ) -> Finding:
     """From (steps, places) errors. One that is not a number is the worst of all."""
     errors = np.nan_to_num(errors.reshape(len(errors), -1), nan=np.inf, posinf=np.inf)
     step, place = np.unravel_index(np.argmax(errors), errors.shape)
     worst = float(np.clip(errors[step, place], 0, 1e300))
-    return Finding(check, worst, tolerance, unit, f"{name_of(int(place))}, step {step}")
+    name = places if isinstance(places, str) else f"node {places[int(place)]}"
+    return Finding(check, worst, tolerance, unit, f"{name}, step {step}")
 
 
 def findings(
@@ -80,9 +81,8 @@ def findings(
             (in_kwh, unit.energy_kwh or 1.0, "kWh"),
         ):
             found += [
-                _worst(check, e, TOLERANCE * size, symbol, lambda _, name=name: name)
-                for check, e in errors.items()
-            ]  # type: ignore[misc]
+                _worst(check, e, TOLERANCE * size, symbol, name) for check, e in errors.items()
+            ]
     table = pd.DataFrame(found)
     worst = (table.error / table.tolerance).groupby(table.check, sort=False).idxmax()
     return table.loc[worst].set_index("check")
@@ -97,7 +97,7 @@ def _network(
         np.abs(run.voltage - schedule.voltage),
         VOLTAGE_TOLERANCE_PU,
         "pu",
-        lambda i: f"node {names[i]}",
+        names,
     )
     claimed = steps.source_kw.to_numpy() + 1j * steps.source_kvar.to_numpy()
     allowed = TOLERANCE * max(float(np.abs(claimed).max()), float(case.size_kva.sum()), 1.0)
@@ -106,14 +106,14 @@ def _network(
         np.abs(run.readings.source_kva - claimed),
         allowed,
         "kVA",
-        lambda _: "the source",
+        "the source",
     )
     yield _worst(
         "losses",
         np.abs(run.readings.losses_kw - steps.losses_kw.to_numpy()),
         allowed,
         "kW",
-        lambda _: "the network",
+        "the network",
     )
     dearest = np.maximum(np.abs(case.price), np.abs(case.export_price))
     per_kw = case.timeline.weights @ dearest / 1000 + case.study.objective.demand_charge
@@ -172,9 +172,15 @@ def _energy_breaches(unit: Unit, energy: Reals, initial: float) -> Reals:
 
 def failures(errors: pd.DataFrame, limits: pd.DataFrame, diverged: Sequence[int]) -> Iterator[str]:
     if diverged:
-        yield f"OpenDSS does not converge at {len(diverged)} steps, the first being step {diverged[0]}."
+        yield (
+            f"OpenDSS does not converge at {len(diverged)} steps, the "
+            f"first being step {diverged[0]}."
+        )
     for row in errors[errors.error > errors.tolerance].itertuples():
         off = f"{row.error:.3g} {row.unit}".strip()
         yield f"{row.Index}: off by {off} at {row.place}; {row.tolerance:.3g} is allowed."
     for row in limits[(limits.kind == "hard") & (limits.steps_broken > 0)].itertuples():
-        yield f"{row.Index} = {row.bound:g}: {row.place} is at {row.worst:.6g} {row.unit} in step {row.step}."
+        yield (
+            f"{row.Index} = {row.bound:g}: "
+            f"{row.place} is at {row.worst:.6g} {row.unit} in step {row.step}."
+        )

@@ -9,7 +9,7 @@ from mpstorage.formats.opendss.shapes import VALUES_KEY
 from mpstorage.formats.opendss.syntax import array, quoted
 from mpstorage.network.arrays import Phasors, Reals
 from mpstorage.study.case import Case
-from mpstorage.study.devices import Device, Load, Machine, PvSystem
+from mpstorage.study.devices import Device, Load, Machine, PvSystem, Source
 from mpstorage.study.feeder import Positions
 
 PREFIX = "mpstorage_"  # of every name we add to a circuit
@@ -59,21 +59,19 @@ def _points(case: Case, **arrays: Reals | None) -> str:
     """A shape with one point at the end of each step, and a spare one so that it never wraps."""
     ends = case.timeline.edges[1:]
     values = (f"{key}={array(np.append(a, a[-1]))}" for key, a in arrays.items() if a is not None)
-    return f"npts={len(ends) + 1} interval=0 hour={array(np.append(ends, ends[-1] + 1))} {' '.join(values)}"
+    return (
+        f"npts={len(ends) + 1} interval=0 hour={array(np.append(ends, ends[-1] + 1))} "
+        f"{' '.join(values)}"
+    )
 
 
 def add_shapes(script: Script, case: Case) -> None:
     """The engine samples a shape where we average it, so one that is out of step is replaced."""
     feeder, mode = case.feeder, case.sample.mode
-    shaped = [*feeder.devices, *feeder.sources]
     if mode == "none":
-        script.setup += [f"Edit {quoted(e.name)} daily=none" for e in shaped if "daily" in e.shapes]
-        heated = (
-            d for d in feeder.devices if isinstance(d, PvSystem) and "daily" in d.temperatures
-        )
-        script.setup += [f"Edit {quoted(d.name)} tdaily=none" for d in heated]
+        script.setup += _flat_shapes(case)
         return
-    shapes = [e.shapes.get(mode) for e in shaped if e.name not in case.profiles]
+    shapes = [e.shapes.get(mode) for e in feeder.shaped if e.name not in case.profiles]
     shapes += [d.temperatures.get(mode) for d in feeder.devices if isinstance(d, PvSystem)]
     for shape in dict.fromkeys([*shapes, feeder.price]):
         if (
@@ -85,6 +83,19 @@ def add_shapes(script: Script, case: Case) -> None:
         values, reactive = case.sample(shape)
         arrays = {VALUES_KEY[shape.name.split(".")[0]]: values, "qmult": reactive}
         script.setup.append(f"Edit {quoted(shape.name)} {_points(case, **arrays)}")
+
+
+def _flat_shapes(case: Case) -> Iterator[str]:
+    """The engine cannot detach a shape, so each gives way to a constant one."""
+    for number, item in enumerate(case.feeder.shaped, 1):
+        name, edit = f"{PREFIX}flat{number}", f"Edit {quoted(item.name)}"
+        if "daily" in item.shapes:
+            level = item.level if isinstance(item, Source) else 1.0
+            yield f"New Loadshape.{name} npts=1 interval=24 mult=[{level!r}]"
+            yield f"{edit} daily={name}"
+        if isinstance(item, PvSystem) and "daily" in item.temperatures:
+            yield f"New Tshape.{name} npts=1 interval=24 temp=[{item.temperature!r}]"
+            yield f"{edit} tdaily={name}"
 
 
 def add_profiles(script: Script, case: Case) -> None:

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpstorage.errors import InputError, PowerFlowError, some
-from mpstorage.formats.opendss.engine import Engine, private_engine
 from mpstorage.formats.opendss.conductors import WHOLE_MATRIX
+from mpstorage.formats.opendss.engine import LESS_PRECISE, Engine, private_engine
 from mpstorage.formats.opendss.importer import solve
 from mpstorage.formats.opendss.script import load
 from mpstorage.network.arrays import Indices, Phasors, Reals
@@ -39,7 +39,8 @@ class Run:
     def require_solution(self, what: str) -> "Run":
         if self.diverged:
             raise PowerFlowError(
-                f"The feeder's power flow has no solution in OpenDSS at step {some(self.diverged)}, "
+                "The feeder's power flow has no solution in OpenDSS at "
+                f"step {some(self.diverged)}, "
                 f"{what}. That is no matter of limits: lower the load or generation there, or "
                 "check the impedances and their units."
             )
@@ -77,13 +78,28 @@ def simulate(
 ) -> Run:
     """`seeded` starts the engine's iteration at each step from the plan's voltages."""
     script, elements = write_script(case, schedule, live, own_storage)
+    seed = schedule.voltage if seeded and schedule else None
+    run = _run(case, script, elements, live, own_storage, seed)
+    if run.diverged:
+        script.setup.append(LESS_PRECISE)
+        run = _run(case, script, elements, live, own_storage, seed)
+    return run
+
+
+def _run(
+    case: Case,
+    script: Script,
+    elements: list[Elements],
+    live: bool,
+    own_storage: bool,
+    seed: Phasors | None,
+) -> Run:
     with private_engine() as engine:
         load(engine, case.feeder.path)
         try:
             for command in script.setup:
                 engine.run(command)
             engine.dss.Solution.BuildYMatrix(WHOLE_MATRIX, True)
-            seed = schedule.voltage if seeded and schedule else None
             return _step_through(engine, case, script, elements, live, own_storage, seed)
         except engine.dss.DSSException as error:
             said = " ".join(str(error.args[1]).split())[:400].rstrip(".")
@@ -118,7 +134,6 @@ def _step_through(
             _start_from(engine, seed[step] * 1000 * case.feeder.network.base_kv, network.node_of)
         if not solve(engine):
             unsettled.append(step)
-            _finish_step(engine)
         network.record(step)
         if not engine.dss.Solution.Converged() or not np.isfinite(network.voltage[step]).all():
             diverged.append(step)
@@ -138,13 +153,6 @@ def _step_through(
         unsettled,
         gained,
     )
-
-
-def _finish_step(engine: Engine) -> None:
-    """Controls that hunt leave the step unsolved; solve it with them where they stopped."""
-    engine.dss.CtrlQueue.ClearQueue()
-    engine.run("Get mode")  # any command lifts the engine's abort flag
-    engine.dss.Solution.SolveNoControl()
 
 
 def _start_from(engine: Engine, volts: Phasors, node_of: Indices) -> None:

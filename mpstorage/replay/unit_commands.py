@@ -43,7 +43,7 @@ def add_units(script: Script, case: Case, schedule: Schedule) -> list[Elements]:
             neutral = 0 if unit.neutral == GROUND else int(number[unit.neutral])
             pairs = [(phase, neutral) for phase in own]
             power, kv, own = schedule.injections[:, legs], unit.base_kv, [*own, neutral]
-        script.setup.append(f"! Storage {ascii(unit.name)}")
+        script.setup.append(f"! Storage {unit.name!a}")
         into_buffer = schedule.charge_kw[:, index] - schedule.discharge_kw[:, index]
         buffer, headroom = None, 0.0
         if unit.energy_kwh:
@@ -52,8 +52,10 @@ def add_units(script: Script, case: Case, schedule: Schedule) -> list[Elements]:
             # The engine iterates on an admittance of this size, so it is no larger than needed.
             most = float(np.abs(into_buffer).max()) * 1.001 + 1e-6 * unit.total_kva
             script.setup.append(
-                f"New {buffer} phases={len(pairs)} bus1={_bus(unit, own)} conn={'delta' if delta else 'wye'} "
-                f"kv={kv if delta or len(pairs) == 1 else kv * 3**0.5!r} kWrated={most!r} kVA={most!r} {energy} "
+                f"New {buffer} phases={len(pairs)} bus1={_bus(unit, own)} "
+                f"conn={'delta' if delta else 'wye'} "
+                f"kv={kv if delta or len(pairs) == 1 else kv * 3**0.5!r} "
+                f"kWrated={most!r} kVA={most!r} {energy} "
                 f"%IdlingkW=0 DispMode=External {ANY_VOLTAGE}"
             )
             script.vary([f"Edit {buffer} kW={kw!r}" for kw in (0 - into_buffer).tolist()])
@@ -61,7 +63,8 @@ def add_units(script: Script, case: Case, schedule: Schedule) -> list[Elements]:
         names = tuple(f"Generator.{name}_{k + 1}" for k in range(len(pairs)))
         for leg, pair, kva in zip(names, pairs, power.T):
             script.setup.append(
-                f"New {leg} phases=1 bus1={_bus(unit, list(pair))} kv={kv!r} kW=0 kvar=0 model=1 status=fixed {ANY_VOLTAGE}"
+                f"New {leg} phases=1 bus1={_bus(unit, list(pair))} kv={kv!r} kW=0 kvar=0 "
+                f"model=1 status=fixed {ANY_VOLTAGE}"
             )
             script.set_power(leg, -kva)
         found.append(Elements(buffer, names, headroom))
@@ -83,7 +86,7 @@ def _between_lines(power: Phasors, voltage: Phasors) -> Phasors:
 
 
 def _energy(case: Case, unit: Unit, into_buffer: Reals, initial: float) -> tuple[str, float]:
-    """The engine integrates by the end-point rule, whose path may leave the trapezoidal one's bounds."""
+    """The engine integrates by the end-point rule, so a trapezoidal study needs headroom."""
     spec, headroom, reserve = unit.spec, 0.0, min(unit.spec.reserve_kwh, initial)
     if case.timeline.trapezoidal:
         headroom, reserve = (
@@ -93,5 +96,6 @@ def _energy(case: Case, unit: Unit, into_buffer: Reals, initial: float) -> tuple
     rated = unit.energy_kwh + 2 * headroom
     return (
         f"kWhrated={rated!r} kWhstored={initial + headroom!r} %reserve={100 * reserve / rated!r} "
-        f"%EffCharge={100 * spec.charge_efficiency!r} %EffDischarge={100 * spec.discharge_efficiency!r}"
+        f"%EffCharge={100 * spec.charge_efficiency!r} "
+        f"%EffDischarge={100 * spec.discharge_efficiency!r}"
     ), headroom

@@ -6,8 +6,8 @@ import time
 import numpy as np
 
 from mpstorage.errors import InputError
-from mpstorage.formats.result import Result
 from mpstorage.formats.resolve import resolve
+from mpstorage.formats.result import Result
 from mpstorage.replay.check import TWO_SOLUTIONS, VOLTAGE_TOLERANCE_PU
 from mpstorage.replay.compare import failures, findings
 from mpstorage.replay.simulate import simulate
@@ -45,7 +45,8 @@ def validate(result: Result) -> Validation:
         if np.abs(again.voltage - schedule.voltage).max() <= VOLTAGE_TOLERANCE_PU:
             gap = np.abs(run.voltage - again.voltage).max()
             notes.append(
-                f"{TWO_SOLUTIONS} OpenDSS was started from the plan's; left alone it finds one {gap:.1e} pu away."
+                f"{TWO_SOLUTIONS} OpenDSS was started from the plan's; "
+                f"left alone it finds one {gap:.1e} pu away."
             )
             run = again
     with np.errstate(all="ignore"):

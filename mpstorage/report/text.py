@@ -74,13 +74,16 @@ def describe_result(result: Result) -> str:
             remaining.append(f"{_LIMIT_NAMES[new.limit]}: worst at {new.place} in step {new.step}.")
     units = len(result.initial_kwh)
     lines = [
-        f"Saving: {result.saving:,.2f}{share} over {_steps(len(steps))}, with {units} storage unit{'s' * (units != 1)}.\n",
+        f"Saving: {result.saving:,.2f}{share} over {_steps(len(steps))}, with {units} "
+        f"storage unit{'s' * (units != 1)}.\n",
         *_columns(rows),
     ]
     if own := result.own_control:
         lines.append(
-            f"\nUnder the circuit's own control, its storage gives a cost of {own['cost']:,.2f}, a peak of "
-            f"{own['peak_kw']:,.1f} kW,\nand a change in stored energy of {own['energy_gained_kwh']:+,.1f} kWh."
+            "\nUnder the circuit's own control, its storage gives a cost "
+            f"of {own['cost']:,.2f}, a peak of "
+            f"{own['peak_kw']:,.1f} kW,\nand a change in stored energy of "
+            f"{own['energy_gained_kwh']:+,.1f} kWh."
         )
     verdict = result.validation
     lines += _listed("Limits still broken", remaining)
@@ -92,15 +95,20 @@ def _verdict(verdict: Validation) -> Iterator[str]:
     if verdict.live is not None:
         yield from _live(verdict.live)
     if verdict.passed:
-        yield f"\nValidation passed: {verdict.engine} agrees within {verdict.max_voltage_error_pu:.1e} pu at every node and step."
+        yield (
+            f"\nValidation passed: {verdict.engine} agrees within "
+            f"{verdict.max_voltage_error_pu:.1e} pu at every node and step."
+        )
     yield from _listed(f"Validation FAILED in {verdict.engine}", verdict.failures)
 
 
 def _live(live: LiveRun) -> Iterator[str]:
     broken: pd.DataFrame = live.limits[live.limits.steps_broken > 0]
     items = [
-        f"They {'do' if live.agrees else 'differ from'} what the plan assumed; the cost is {live.cost:,.2f}.",
-        f"Tap and capacitor operations: {live.operations_without_storage} without storage, {live.operations} with it.",
+        f"They {'do' if live.agrees else 'differ from'} what the plan assumed; "
+        f"the cost is {live.cost:,.2f}.",
+        "Tap and capacitor operations: "
+        f"{live.operations_without_storage} without storage, {live.operations} with it.",
         *(
             f"{_LIMIT_NAMES[row.Index]}: {_reading(row)}, worst at {row.place} in step {row.step}."
             for row in broken.itertuples()
@@ -117,7 +125,8 @@ def describe_check(check: Check) -> str:
     return "\n".join(
         [
             f"{check.feeder}: {check.buses} buses, {check.nodes} nodes.",
-            f"Largest voltage difference from {check.engine}: {check.max_voltage_error_pu:.1e} pu, at node {check.worst_node}.",
+            f"Largest voltage difference from {check.engine}: "
+            f"{check.max_voltage_error_pu:.1e} pu, at node {check.worst_node}.",
             *_listed("Notes", check.notes),
             *_listed("Not supported", check.unsupported),
             f"\nCheck {'passed' if check.passed else 'FAILED'}.",

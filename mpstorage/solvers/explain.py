@@ -24,14 +24,12 @@ def broken_limits(case: Case, closest: Readings) -> str:
     usual = case.instruments.read_flow(case.usual_flow)
     lines = [_breach(case, limit, closest, usual) for limit in case.limits if limit.hard]
     found = [line for line in lines if line]
-    together = " together" if len(found) > 1 else ""
+    change = "those changes together" if len(found) > 1 else "that change"
     return "\n".join(
         [
             "No schedule meets the study's limits. The one that comes closest still breaks:",
             *found,
-            f"Make that change{'s' * (len(found) > 1)}{together}, add or move storage, or give the limit a price under [limits.soft].".replace(
-                "that changes", "those changes"
-            ),
+            f"Make {change}, add or move storage, or give the limit a price under [limits.soft].",
         ]
     )
 
@@ -55,7 +53,8 @@ def _breach(case: Case, limit: Limit, closest: Readings, usual: Readings) -> str
     )
     return (
         f"  {key} = {bound:g}: {limit.name_of(limit.places[place])} is at "
-        f"{limit.shown(limit.values(closest)[step, place])} in step {step} ({clock(case.timeline, step)}), "
+        f"{limit.shown(limit.values(closest)[step, place])} in step {step} "
+        f"({clock(case.timeline, step)}), "
         f"{limit.shown(worst)} too {'high' if limit.sign > 0 else 'low'}. "
         f"The smallest relaxation: {relaxation}."
     )
@@ -74,7 +73,8 @@ def _impossible(unit: Unit, timeline: Timeline) -> str:
     most = np.minimum(grid - unit.external_kw, unit.charge_kw)
     if (short := least > most + 1e-9).any():
         return (
-            f"at step {some(np.flatnonzero(short), 3)} neither the converter nor the buffer can take "
+            f"at step {some(np.flatnonzero(short), 3)} neither the "
+            "converter nor the buffer can take "
             "its external_kw. Lower external_kw, or raise the ratings."
         )
     falls, rises = (
@@ -90,14 +90,24 @@ def _impossible(unit: Unit, timeline: Timeline) -> str:
         low, high = low + falls[step], high + rises[step]
         if high < spec.reserve_kwh - 1e-9:
             return (
-                f"it holds at most {high:.4g} kWh at the end of step {step}, less than reserve_kwh = "
+                f"it holds at most {high:.4g} kWh at the end of step "
+                f"{step}, less than reserve_kwh = "
                 f"{spec.reserve_kwh:g}. Raise initial_kwh, or lower the reserve or external_kw."
             )
         if low > unit.energy_kwh + 1e-9:
-            return f"its inflow fills it past energy_kwh in step {step}. Raise energy_kwh or rating_kva, or lower the inflow."
+            return (
+                f"its inflow fills it past energy_kwh in step {step}. "
+                "Raise energy_kwh or rating_kva, or lower the inflow."
+            )
         low, high = max(low, spec.reserve_kwh), min(high, unit.energy_kwh)
     if spec.final in ("at-least", "fixed") and high < unit.final_kwh - 1e-9:
-        return f"it can end with at most {high:.4g} kWh, not {unit.final_kwh:g}. Lower final_kwh, or raise charge_kw and rating_kva."
+        return (
+            f"it can end with at most {high:.4g} kWh, not {unit.final_kwh:g}. "
+            "Lower final_kwh, or raise charge_kw and rating_kva."
+        )
     if spec.final == "fixed" and low > unit.final_kwh + 1e-9:
-        return f"it must end with at least {low:.4g} kWh, not {unit.final_kwh:g}. Raise final_kwh or discharge_kw."
+        return (
+            f"it must end with at least {low:.4g} kWh, not {unit.final_kwh:g}. "
+            "Raise final_kwh or discharge_kw."
+        )
     return ""

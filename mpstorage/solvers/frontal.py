@@ -147,7 +147,7 @@ def _as_slice(positions: Indices) -> Indices | slice:
 def _lifetimes(
     cliques: Sparse, columns: Indices, own: Indices, step: Indices
 ) -> tuple[Indices, Indices]:
-    """The first and last step at which each variable is needed. A clique goes to the nearest step."""
+    """The first and last step that needs each variable. A clique goes to the nearest step."""
     width, links = cliques.shape[1], cliques.tocoo()
     home = np.zeros(width + 1, int)
     home[columns], home[own] = np.arange(len(columns))[:, None], step

@@ -12,12 +12,13 @@ from mpstorage.model.build import Problem
 from mpstorage.solvers.deadline import Deadline
 from mpstorage.solvers.driver import Driver
 from mpstorage.solvers.ipopt import INFEASIBLE, NoSolution
+from mpstorage.solvers.jumps import Sides
 from mpstorage.solvers.point import AGREEMENT, Point, Quantities, injections_of
 from mpstorage.solvers.program import Program
 
 log = logging.getLogger(__name__)
 
-MOST_CORRECTIONS = 12
+MOST_CORRECTIONS = 30
 
 
 class NamedSolver:
@@ -60,7 +61,8 @@ class Full:
 
     def __init__(self, problem: Problem, deadline: Deadline) -> None:
         self.problem, self.rounds = problem, 0
-        self._program = Program(problem.model)
+        self._program, self._sides = Program(problem.model), Sides(problem)
+        self._flow = problem.case.usual_flow
         name = problem.case.study.solver.name
         self._solver = (
             Driver(self._program, deadline)
@@ -75,22 +77,24 @@ class Full:
         problem, case, solver = self.problem, self.problem.case, self._solver
         grid = problem.grid
         assert isinstance(grid, AcGrid)
+        objective = objective + self._sides.penalty(scale)
         if isinstance(solver, Driver):
-            self._program.update()
             solver.set_objective(objective, scale)
-        quantities, flow = Quantities.of(problem), case.usual_flow
         for _ in range(MOST_CORRECTIONS):
             self.rounds += 1
             log.info("Solving the full model")
             if isinstance(solver, Driver):
+                self._program.update()
                 solver.solve()
             else:
                 solver.solve(objective)
             injections = injections_of(problem)
-            flow = case.flow(injections, flow)
-            error = float(quantities.errors(flow, problem).max(initial=0))
+            self._flow = flow = case.flow(injections, self._flow, self._sides.held)
+            error = float(Quantities.of(problem).errors(flow, problem).max(initial=0))
             log.debug("The full model is within %.0e of the exact power flow", error)
-            if error < 5 * AGREEMENT:
+            if self._sides.review(flow, settled=error < 1e-4).any():
+                self._flow = flow = case.flow(injections, flow, self._sides.held)
+            elif error < 5 * AGREEMENT:
                 duals = [
                     self.multiplier(grid.block.definition[row, step])
                     for row, step, _ in grid.quantities

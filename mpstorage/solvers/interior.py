@@ -15,7 +15,7 @@ from mpstorage.network.arrays import Reals, Sparse
 from mpstorage.solvers.frontal import Frontal, Unsuitable
 from mpstorage.solvers.program import Program
 from mpstorage.solvers.scaled import ScaledRows
-from mpstorage.solvers.subproblem import Duals, LocalModel, Subproblem
+from mpstorage.solvers.subproblem import Duals, Subproblem
 
 log = logging.getLogger(__name__)
 
@@ -173,7 +173,7 @@ class Interior:
         gap, sides = -self._values(x)[self.sides], self.sides
         if duals is None:
             gap, y = np.maximum(gap, 0.5), np.zeros(len(self.bound))
-            # A variable with a steep cost, like a limit's slack, starts with that cost on its bound.
+            # A variable with a steep cost, like a slack, starts with that cost on its bound.
             steep = (
                 -self.pick[sides, len(self.rows.scale) :] @ self.objective.jacobian(x).toarray()[0]
             )
@@ -222,5 +222,5 @@ class Interior:
 
 
 def _longest(values: Reals, change: Reals, share: float) -> float:
-    """The longest step, up to one, that takes positive values only this share of the way to zero."""
+    """The longest step, up to one, that takes positive values this share of the way to zero."""
     return share / max(share, float((-change / values).max(initial=0)))

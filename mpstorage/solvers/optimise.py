@@ -19,9 +19,9 @@ from mpstorage.network.arrays import Reals
 from mpstorage.network.sensitivity import Sensitivity
 from mpstorage.solvers import complementarity
 from mpstorage.solvers.complementarity import values_of
+from mpstorage.solvers.deadline import Deadline
 from mpstorage.solvers.explain import broken_limits, impossible_units
 from mpstorage.solvers.full import Full
-from mpstorage.solvers.deadline import Deadline
 from mpstorage.solvers.ipopt import NoSolution
 from mpstorage.solvers.point import Method, Point, Quantities
 from mpstorage.solvers.reach import allowances
@@ -52,7 +52,7 @@ class Optimum:
         if self.point.weights is None:
             return None
         case, flow = self.case, self.point.flow
-        sensitivity = Sensitivity(flow, self.quantities.meters, corner_width=1e-9)
+        sensitivity = Sensitivity(flow, self.quantities.meters)
         adjoint = sensitivity.adjoints(self.quantities.by_step(self.point.weights, case.steps))
         rows = case.instruments.point_rows
         voltage = rows @ flow.voltage.T
@@ -119,7 +119,8 @@ def _objective(model: Any) -> Any:
     active = list(model.component_data_objects(pyo.Objective, active=True))
     if len(active) != 1 or active[0] is not model.objective:
         raise SolveError(
-            "customize must leave model.objective as the one objective. Add to model.extra_cost instead."
+            "customize must leave model.objective as the one objective. "
+            "Add to model.extra_cost instead."
         )
     return model.objective.expr
 
@@ -174,7 +175,7 @@ def _worst_breaches(problem: Problem) -> Any:
 def _one_way(method: Method, relaxed: Optimum) -> Optimum:
     """The better of two ways to choose a direction at the steps that use both."""
     log.info("Keeping units from charging and discharging at once")
-    case, found, failures = relaxed.case, [], []
+    case, found, failures = relaxed.case, list[Optimum](), list[SolveError]()
     enough = relaxed.penalised + 1e-4 * _scale(case)
     for choose in (complementarity.by_net_power, complementarity.by_prices):
         if found or failures:
@@ -199,7 +200,8 @@ def _one_way(method: Method, relaxed: Optimum) -> Optimum:
     best = min(found, key=lambda optimum: optimum.penalised)
     note = (
         "Charging and discharging at once would pay, so a direction was chosen for some steps. No "
-        f"other choice can lower the objective by more than {max(0.0, best.penalised - relaxed.penalised):.4g}."
+        "other choice can lower the objective by more than "
+        f"{max(0.0, best.penalised - relaxed.penalised):.4g}."
     )
     return replace(best, rounds=method.rounds, notes=(note,))
 

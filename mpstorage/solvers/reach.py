@@ -58,7 +58,9 @@ def allowances(case: Case) -> dict[str, Reals]:
             continue
         reach = np.zeros_like(excess)
         if len(case.size_kva):
-            for step, slopes in zip(steps, _gradients(case, limit, steps.tolist(), places)):
+            for step, slopes in zip(
+                steps.tolist(), _gradients(case, limit, steps.tolist(), places)
+            ):
                 reach[step, places] = _reach(case, step, -limit.sign * slopes)
         beyond = excess > MENDABLE_SHARE * reach
         found[limit.key] = np.where(beyond, excess + DEEPENING * limit.typical, 0.0)

@@ -7,48 +7,24 @@ import numpy as np
 
 from mpstorage.errors import PowerFlowError, SolveError
 from mpstorage.model.build import Problem
-from mpstorage.network.arrays import Flags, Phasors, Reals
+from mpstorage.network.arrays import Phasors, Reals
 from mpstorage.network.powerflow import Flow
 from mpstorage.solvers.cuts import Cuts
 from mpstorage.solvers.deadline import Deadline
 from mpstorage.solvers.driver import TOLERANCE, Driver
 from mpstorage.solvers.ipopt import NoSolution
+from mpstorage.solvers.jumps import Sides
 from mpstorage.solvers.local import Lineariser
-from mpstorage.solvers.subproblem import LocalModel
 from mpstorage.solvers.point import AGREEMENT, Point, Quantities
 from mpstorage.solvers.program import Program
+from mpstorage.solvers.subproblem import LocalModel
+from mpstorage.solvers.trust import SMALLEST_RADIUS, UNBOUNDED, TrustRegion
 
 log = logging.getLogger(__name__)
 
-UNBOUNDED = 4.0  # a radius, in injection sizes, that never binds
-SMALLEST_RADIUS = 1e-6
 REUSING_ROUNDS = 8  # after these, every derivative is found afresh
 ROUGH_ERROR = 2e-2
 ROUGH_TOLERANCE = 1e-3  # of the solver, while the local model is still far off
-
-
-class TrustRegion:
-    """A radius for each step. It shrinks where the dispatch swings back and forth."""
-
-    def __init__(self, steps: int) -> None:
-        self.radius = np.full(steps, UNBOUNDED)
-        self._last: Reals | None = None
-
-    def binding(self, move: Reals) -> Flags:
-        return np.abs(move).max(axis=1, initial=0) > 0.99 * self.radius
-
-    def update(self, move: Reals, excused: Flags) -> None:
-        """`excused` steps may swing: they met a limit the model had not seen, or are converging."""
-        if self._last is not None:
-            length, before = (np.linalg.norm(m, axis=1) for m in (move, self._last))
-            turned = (move * self._last).sum(axis=1) < -0.3 * length * before
-            swings = turned & (length > 0.6 * before) & ~excused
-            grown = np.where(
-                self.binding(move) & ~turned, np.minimum(2 * self.radius, UNBOUNDED), self.radius
-            )
-            shrunk = np.maximum(np.abs(move).max(axis=1, initial=0) / 2, SMALLEST_RADIUS)
-            self.radius = np.where(swings, shrunk, grown)
-        self._last = move
 
 
 class Reduced:
@@ -60,7 +36,7 @@ class Reduced:
         self._driver = Driver(self._program, deadline)
         self._lineariser = Lineariser(problem, self._program)
         self._size = np.repeat(case.size_kva, 2)
-        self._cuts = Cuts(problem)
+        self._cuts, self._sides = Cuts(problem), Sides(problem)
         self._injections, self._flow = case.usual, case.usual_flow
 
     def multiplier(self, constraint: Any) -> float | None:
@@ -68,7 +44,7 @@ class Reduced:
 
     def minimise(self, objective: Any, scale: float) -> Point:
         problem, case, program = self.problem, self.problem.case, self._program
-        self._driver.set_objective(objective, scale)
+        self._driver.set_objective(objective + self._sides.penalty(scale), scale)
         self._cuts.add(case.instruments.read_flow(self._flow), margin=0.5)
         region, weights, error, errors = TrustRegion(case.steps), None, 1.0, np.ones(case.steps)
         for number in range(case.study.solver.max_rounds):
@@ -95,6 +71,9 @@ class Reduced:
             error = float(errors.max())
             held_back = region.binding(move) & (region.radius > 10 * SMALLEST_RADIUS)
             unseen = self._cuts.add(readings, margin=0.1 if error > 1e-5 else 0.0)
+            if (crossed := self._sides.review(self._flow, settled=error < 1e-4)).any():
+                self._flow = case.flow(self._injections, self._flow, self._sides.held)
+                unseen |= crossed
             log.info(
                 "Round %d: the model is within %.0e of the exact power flow", self.rounds, error
             )
@@ -113,7 +92,7 @@ class Reduced:
                 and not (unseen | held_back).any()
             ):
                 return Point(self._injections, self._flow, readings, weights)
-            region.update(move, unseen | (errors < 0.3 * before) | (errors < AGREEMENT))
+            region.update(move, unseen | (errors < 0.3 * before), errors < AGREEMENT)
         raise SolveError(
             f"The reduced method did not converge in {case.study.solver.max_rounds} rounds: its "
             f"model is still {error:.0e} from the exact power flow. Raise solver.max_rounds, or "
@@ -143,7 +122,11 @@ class Reduced:
         while True:
             trial = target + (1 - share) * (self._injections - target)
             try:
-                return trial, self.problem.case.flow(trial, self._flow), share == 1
+                return (
+                    trial,
+                    self.problem.case.flow(trial, self._flow, self._sides.held),
+                    share == 1,
+                )
             except PowerFlowError:
                 share /= 2
                 if share < 1e-3:

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -56,7 +57,7 @@ class Case:
     def legs(self) -> list[slice]:
         """Where each unit's phases are among the injections."""
         ends = np.cumsum([0, *(len(unit.phases) for unit in self.units)]).tolist()
-        return [slice(*pair) for pair in zip(ends, ends[1:])]
+        return [slice(*pair) for pair in pairwise(ends)]
 
     @property
     def leg_count(self) -> int:
@@ -133,9 +134,13 @@ class Case:
             injections[:, column] = item.usual
         return injections
 
-    def flow(self, injections: Phasors, start: Flow | None = None) -> Flow:
+    def flow(
+        self, injections: Phasors, start: Flow | None = None, held: Reals | None = None
+    ) -> Flow:
         values = np.ascontiguousarray(injections).view(float)
-        return self.system.solve(self.set_points.power(self.system.conditions.power, values), start)
+        return self.system.solve(
+            self.set_points.power(self.system.conditions.power, values), start, held
+        )
 
     @cached_property
     def usual_flow(self) -> Flow:
@@ -283,7 +288,8 @@ def _assumptions(
     for spec in study.storage:
         if spec.final == "cyclic" and spec.initial_kwh is not None:
             notes.append(
-                f'Storage at bus "{spec.bus or spec.name}" is cyclic, so it chooses its own initial_kwh.'
+                f'Storage at bus "{spec.bus or spec.name}" is cyclic, so '
+                "it chooses its own initial_kwh."
             )
     guessed = [e.name for e in feeder.network.elements if e.rating_is_placeholder]
     if guessed and study.limits.thermal is not False:

@@ -71,6 +71,11 @@ class Feeder:
     def device(self) -> dict[str, Device]:
         return {device.name: device for device in self.devices}
 
+    @property
+    def shaped(self) -> list[Device | Source]:
+        """Everything that can follow a shape."""
+        return [*self.devices, *self.sources]
+
     def conditions(
         self, sample: Sampler, power: Mapping[str, Phasors], positions: Positions, spare: int = 0
     ) -> Conditions:
@@ -108,9 +113,9 @@ class Feeder:
         """The script's own time mode, or else the one that gives most elements a shape."""
         if self.mode != "none":
             return self.mode
-        shaped = [*(d.shapes for d in self.devices), *(s.shapes for s in self.sources)]
         count = {
-            mode: sum(mode in shapes for shapes in shaped) for mode in ("daily", "yearly", "duty")
+            mode: sum(mode in item.shapes for item in self.shaped)
+            for mode in ("daily", "yearly", "duty")
         }
         best = max(count, key=count.__getitem__)
         return best if count[best] else "daily"

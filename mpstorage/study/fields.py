@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping
 from numbers import Real
-from typing import Annotated, Any, Self, get_args
+from typing import TYPE_CHECKING, Annotated, Any, Self, get_args
 
 from pydantic import (
     BaseModel,
@@ -69,7 +69,13 @@ Name = Annotated[str, BeforeValidator(_name), Field(min_length=1, max_length=200
 Word = BeforeValidator(_word)
 
 
-class _Explaining(type(BaseModel)):  # type: ignore[misc]
+if TYPE_CHECKING:
+    from pydantic._internal._model_construction import ModelMetaclass
+else:
+    ModelMetaclass = type(BaseModel)
+
+
+class _Explaining(ModelMetaclass):
     def __call__(cls, *arguments: Any, **keys: Any) -> Any:
         try:
             return super().__call__(*arguments, **keys)

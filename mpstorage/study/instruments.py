@@ -52,6 +52,9 @@ class Instruments:
         )
         self.terminal_rows = rows_across([a for unit in units for a in unit.across], len(network))
 
+        self.jumping = [index for index, port in enumerate(feeder.ports) if port.law.jumps]
+        self._jump_rows = rows_across([feeder.ports[i].across for i in self.jumping], len(network))
+
         rating = np.concatenate([element.rating_a for element in network.elements])
         guessed = np.array([e.rating_is_placeholder for e in network.elements])
         applies = np.isfinite(rating) & (network.conductor_node != GROUND)
@@ -112,7 +115,7 @@ class Instruments:
             probes.voltages,
             (self.point_rows, self.terminal_rows, self._positive_rows, self._negative_rows),
         )
-        loading = probes.currents(self._loading_rows)
+        loading, jump = probes.currents(self._loading_rows), probes.voltages(self._jump_rows)
         return {
             "source_kw": power(-self._into("source")),
             "source_kvar": power(-self._into("source"), -1j),
@@ -121,6 +124,7 @@ class Instruments:
                 products(negative, negative), 1 / max(1, len(self.three_phase))
             ),
             "voltage_squared": products(point, point),
+            "jump_squared": products(jump, jump),
             "terminal_squared": products(terminal, terminal),
             "terminal_re": probes.real(terminal),
             "terminal_im": probes.imag(terminal),

@@ -123,7 +123,7 @@ def limits_of(
 
 
 def standing(limits: Sequence[Limit], readings: Readings) -> pd.DataFrame:
-    """For each limit: its worst reading, where and when that is, and in how many steps it breaks."""
+    """For each limit: its worst reading, its place and step, and in how many steps it breaks."""
     rows = {}
     for limit in limits:
         excess = limit.excess(readings)

@@ -149,7 +149,8 @@ def _conductors(spec: Storage, feeder: Feeder) -> tuple[str, dict[int, int]]:
     fitting = (b for b in nearest_buses(network, bus) if chosen(feeder.wiring.phases(b)))
     other = next(fitting, None)
     raise InputError(
-        f'bus "{spec.bus}" has phase{"s" * (len(names) != 1)} {" and ".join(names) or "none"} only, but '
+        f'bus "{spec.bus}" has phase{"s" * (len(names) != 1)} '
+        f"{' and '.join(names) or 'none'} only, but "
         f"phases = {asked!r}. ".replace("'", '"')
         + f'Use phases = "{"".join(names)}"'
         + (f', or a bus that has them; the nearest is "{other}".' if other else ".")

@@ -87,7 +87,7 @@ class Profiles(Section):
         """TOML reads an unquoted `load.house = ...` as a table inside a table."""
         if not isinstance(value, dict):
             return value
-        joined = {}
+        joined: dict[str, Any] = {}
         for key, item in value.items():
             inner = item if isinstance(item, dict) else None
             joined |= {f"{key}.{k}": v for k, v in inner.items()} if inner else {key: item}

@@ -14,6 +14,8 @@ import numpy as np
 from mpstorage.network.arrays import Phasors, Reals
 
 PRECISE = "Set tolerance=1e-10 maxiterations=1000"
+# Rounding error in a floating delta can keep the engine from settling any closer than this.
+LESS_PRECISE = "Set tolerance=1e-8"
 
 _lock = threading.RLock()  # the engine's permissions are process-wide
 _spare: list[Any] = []  # contexts are reused, because a discarded one leaks

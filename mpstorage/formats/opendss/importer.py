@@ -85,6 +85,10 @@ def solve(engine: Engine) -> bool:
     except engine.dss.DSSException as error:
         if error.args[0] != CONTROLS_DID_NOT_SETTLE:
             raise
+        # Controls that hunt leave the step unsolved; solve it with them where they stopped.
+        engine.dss.CtrlQueue.ClearQueue()
+        engine.run("Get mode")  # any command lifts the engine's abort flag
+        engine.dss.Solution.SolveNoControl()
         return False
     return True
 
@@ -165,7 +169,8 @@ class _Import:
                 devices[i].name for i in followed if not devices[i].name.startswith("storage.")
             ]:
                 self.notes.append(
-                    f"These control their own output, which is read from OpenDSS step by step: {some(names)}."
+                    "These control their own output, which is read from OpenDSS step by step: "
+                    f"{some(names)}."
                 )
         price_curve = engine.ask("Get pricecurve").strip(" ,")
         return Feeder(
@@ -217,7 +222,8 @@ class _Import:
             else ""
         )
         self.notes.append(
-            f"Protective devices are held as they stand at the circuit's own loading: {some(protection, 3)}.{operated}"
+            "Protective devices are held as they stand at the circuit's own loading: "
+            f"{some(protection, 3)}.{operated}"
         )
 
     def _live_network(self, automation: Automation) -> Network:
@@ -260,7 +266,8 @@ class _Import:
                 self._prepare(*(f"Disable {quoted(name)}" for name in (*dead, *unfed)))
                 names = np.array(network.node_names)[~live]
                 self.notes.append(
-                    f"{len(names)} nodes have no path to a source and are left out ({some(names, 3)})"
+                    f"{len(names)} nodes have no path to a source and are "
+                    f"left out ({some(names, 3)})"
                     + (f", and with them {some(unfed)}." if unfed else ".")
                 )
                 return self._live_network(automation)
@@ -281,7 +288,8 @@ class _Import:
 
     def _unsupported(self, network: Network) -> list[str]:
         found = [
-            f"{name} is of a class that is not modelled. Replace it with a Load or a Generator, or disable it."
+            f"{name} is of a class that is not modelled. "
+            "Replace it with a Load or a Generator, or disable it."
             for kind in UNSUPPORTED_KINDS
             for name in self.engine.each(kind)
         ]

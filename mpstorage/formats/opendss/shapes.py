@@ -68,7 +68,7 @@ class Library:
         return XYCurve(self._engine.numbers("xarray"), self._engine.numbers("yarray"))
 
     def growth(self, name: str) -> float:
-        """How far loads have grown by the circuit's year, on the named shape or the default rate."""
+        """How far loads have grown by the circuit's year, on a shape or at the default rate."""
         solution = self._engine.dss.Solution
         year = solution.Year()
         if year == 0:

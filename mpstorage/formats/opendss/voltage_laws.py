@@ -36,8 +36,8 @@ def load_law(
     def curve(under: Terms, within: Terms, over: Terms, cutoff: float = 0.0) -> Curve:
         return _curve((SQUARE, under, within, over), (low, least, most), cutoff)
 
-    least = max(least, 1e-9)
-    under, over = ramp(1 / least), _impedance(1 / most**2)
+    floor = max(least, 1e-9)
+    under, over = ramp(1 / floor), _impedance(1 / most**2)
     power, current = (under, ONE, over), (ramp(1.0), ((1.0, 1.0),), _impedance(1 / most))
     impedance = Curve((SQUARE,))
 
@@ -59,7 +59,7 @@ def load_law(
             return Law(curve(*current), curve(*current))
         case 6 | 7:
             q = curve(SQUARE, ONE, SQUARE) if model == 6 else impedance
-            return Law(curve(_impedance(1 / least**2), ONE, over), q)
+            return Law(curve(_impedance(1 / floor**2), ONE, over), q)
         case 8:
             return Law(mixed(zipv[:3]), mixed(zipv[3:6]))
     return Law(impedance, impedance)

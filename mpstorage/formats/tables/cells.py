@@ -7,7 +7,7 @@ import warnings
 import zipfile
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, pairwise
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -144,7 +144,7 @@ def _below_header(
                 f"{found.place(index)}: it has {len(cells)} cells, but the header has "
                 f"{len(header)}. If the numbers have decimal commas, separate them with semicolons."
             )
-    strides = [after[0] - before[0] for before, after in zip(filled, filled[1:])]
+    strides = [after[0] - before[0] for before, after in pairwise(filled)]
     if sum(map(bool, header)) == 1 and len(set(strides)) > 1:
         raise InputError(
             f"{found.place(strides.index(max(strides)))}: an empty {row_word} follows, which in "

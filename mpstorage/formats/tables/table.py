@@ -28,7 +28,7 @@ class Table:
             path = locate(profiles.file or Path())
             cells = from_file(path, wanted, profiles.sheet, profiles.encoding)
         self._cells, self._start, self.notes = cells, horizon.start, list[str]()
-        problems, taken, columns = [], set(), {}
+        problems, taken, columns = list[str](), set(), {}
         for name in wanted:
             try:
                 taken.add(position := cells.position(name))
@@ -60,7 +60,8 @@ class Table:
             "repeats an earlier time"
             if strides[at] == 0
             else (
-                f"comes {strides[at] * 60:g} minutes after the time before it, not the usual {usual * 60:g}"
+                f"comes {strides[at] * 60:g} minutes after the time before "
+                f"it, not the usual {usual * 60:g}"
             )
         )
         raise InputError(
@@ -93,7 +94,8 @@ class Table:
         if interval is None:
             if len(self) != len(hours):
                 raise InputError(
-                    f"{source}: it has {len(self)} rows of values, but the horizon has {len(hours)} "
+                    f"{source}: it has {len(self)} rows of values, but "
+                    f"the horizon has {len(hours)} "
                     "steps. Give one row per step, or add a column of timestamps to have the rows "
                     "averaged onto the steps."
                 )
@@ -102,8 +104,10 @@ class Table:
         begins, ends = timeline.edges[[0, -1]]
         if begins < -SAME_HOUR or ends > covered + SAME_HOUR:
             raise InputError(
-                f"{source}: its {len(self)} rows cover {covered:g} hours, but the horizon runs from "
-                f"hour {begins:g} to hour {ends:g} of them. Add the missing rows, or change the horizon."
+                f"{source}: its {len(self)} rows cover {covered:g} hours, "
+                "but the horizon runs from "
+                f"hour {begins:g} to hour {ends:g} of them. "
+                "Add the missing rows, or change the horizon."
             )
         if ends - begins < covered - SAME_HOUR:
             self.notes.append(

@@ -107,7 +107,8 @@ def _moments(cells: Cells, written: list[str], day_first: bool) -> list[datetime
             found.append(_moment(text, day_first))
         except (ValueError, OverflowError, Warning):
             raise InputError(
-                f'{cells.place(index)}: "{text[:40]}" is not a time. Write it like "2026-06-21 14:15".'
+                f'{cells.place(index)}: "{text[:40]}" is not a time. '
+                'Write it like "2026-06-21 14:15".'
             ) from None
     return found
 
@@ -189,7 +190,8 @@ def _from_counter(cells: Cells, free: list[int]) -> Times:
         ):
             before, after = order[np.argmax(odd) :][:2]
             raise InputError(
-                f'{cells.place(after)}: column "{cells.header[position]}" goes from {count[before]:g} '
+                f"{cells.place(after)}: "
+                f'column "{cells.header[position]}" goes from {count[before]:g} '
                 f"to {count[after]:g}. Add the missing row, or delete the repeated one."
             )
         return Times(order)

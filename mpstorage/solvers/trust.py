@@ -1,0 +1,37 @@
+"""How far each step's dispatch may move in one round of the reduced method."""
+
+import numpy as np
+
+from mpstorage.network.arrays import Flags, Reals
+
+UNBOUNDED = 4.0  # a radius, in injection sizes, that never binds
+SMALLEST_RADIUS = 1e-6
+MEMORY = 4  # moves
+
+
+class TrustRegion:
+    """A radius for each step. It shrinks where the dispatch swings or goes round in circles."""
+
+    def __init__(self, steps: int) -> None:
+        self.radius = np.full(steps, UNBOUNDED)
+        self._moves: list[Reals] = []
+
+    def binding(self, move: Reals) -> Flags:
+        return np.abs(move).max(axis=1, initial=0) > 0.99 * self.radius
+
+    def update(self, move: Reals, excused: Flags, exact: Flags) -> None:
+        """`excused` steps may swing once: they met a limit the model had not seen, or are
+        converging. Nothing is held against steps at which the model is `exact`.
+        """
+        self._moves = moves = [*self._moves[1 - MEMORY :], move]
+        if len(moves) < 2:
+            return
+        lengths = np.linalg.norm(moves, axis=2)
+        cosine = (move * moves[-2]).sum(axis=1) / np.maximum(lengths[-1] * lengths[-2], 1e-300)
+        swings = (cosine < -0.3) & (lengths[-1] > 0.6 * lengths[-2]) & ~excused
+        circles = np.linalg.norm(np.sum(moves, axis=0), axis=1) < 0.5 * lengths.sum(axis=0)
+        circles &= (lengths[-1] > 0.4 * lengths.max(axis=0)) & (len(moves) == MEMORY)
+        grows = self.binding(move) & ((cosine > 0.5) | exact)
+        grown = np.minimum(self.radius * (1 + grows), UNBOUNDED)
+        shrunk = np.maximum(np.abs(move).max(axis=1, initial=0) / 2, SMALLEST_RADIUS)
+        self.radius = np.where((swings | circles) & ~exact, shrunk, grown)

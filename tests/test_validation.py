@@ -1,0 +1,109 @@
+"""Validation passes for the examples, and fails for everything that is wrong."""
+
+import shutil
+from dataclasses import replace
+
+import pytest
+from support import LINE, RURAL, STREET, engine_series, opendss, script, study, validated
+
+import mpstorage as mps
+
+UNIT = {"name": "b", "bus": "end", "rating_kva": 600, "energy_kwh": 900, "r_pu": 0.02}
+
+
+@pytest.fixture
+def result(tmp_path):
+    return validated(
+        study(script(tmp_path), (20, 100, 60), storage=[UNIT], limits={"v_min_pu": 0.94})
+    )
+
+
+def failed(result):
+    verdict = mps.validate(result)
+    assert not verdict.passed
+    return " ".join(verdict.failures)
+
+
+@pytest.mark.parametrize(
+    ("table", "column", "check"),
+    [
+        ("converter", "p_kw", "converter balance"),
+        ("converter", "q_kvar", "voltage"),
+        ("converter", "copper_loss_kw", "copper loss"),
+        ("storage", "charge_kw", "stored energy"),
+        ("storage", "energy_kwh", "stored energy"),
+        ("steps", "source_kw", "source power"),
+        ("steps", "losses_kw", "losses"),
+    ],
+)
+def test_a_tampered_schedule_fails(result, table, column, check):
+    getattr(result, table).loc[0, column] -= 1
+    assert check in failed(result)
+
+
+def test_a_wrong_cost_fails(result):
+    assert "cost" in failed(replace(result, cost=result.cost - 1))
+
+
+@pytest.mark.parametrize(
+    ("change", "check"),
+    [
+        ({"charge_efficiency": 0.94}, "stored energy"),
+        ({"discharge_efficiency": 0.96}, "stored energy"),
+        ({"r_pu": 0.03}, "copper loss"),
+        ({"current_a": 5}, "converter limits"),
+        ({"control": "balanced"}, "converter limits"),
+        ({"charge_kw": 50}, "buffer limits"),
+        ({"final_kwh": 800}, "energy limits"),
+    ],
+)
+def test_a_unit_other_than_planned_fails(result, change, check):
+    assert check in failed(replace(result, study=result.study.replace(storage=[UNIT | change])))
+
+
+def test_a_changed_line_fails(result, tmp_path):
+    script(tmp_path, LINE.replace("length=6", "length=6.01"))
+    assert "voltage" in failed(result)
+
+
+def test_a_broken_limit_fails(result):
+    assert "v_min_pu" in failed(
+        replace(result, study=result.study.replace(limits={"v_min_pu": 0.999}))
+    )
+
+
+def test_per_phase_control_beats_balanced_control_on_the_demo():
+    own, balanced = (
+        validated(mps.load_study(f"{STREET}{end}/study.toml")) for end in ("", "-balanced")
+    )
+    assert own.validation.max_voltage_error_pu < 1e-6
+    assert own.saving > 1.2 * balanced.saving
+    assert (
+        own.validation.limits.steps_broken.sum()
+        == 0
+        < balanced.validation.limits.steps_broken.sum()
+    )
+
+
+def test_live_controls_and_the_circuits_own_controller_are_reported(tmp_path):
+    result = validated(mps.load_study(RURAL / "study.toml"))
+    shutil.copy(RURAL / "rural.dss", tmp_path)
+    power, _ = engine_series(opendss(tmp_path / "rural.dss", "Set mode=daily number=1"), 24)
+    assert result.own_control["peak_kw"] == pytest.approx(power.real.max(), rel=1e-4)
+    assert result.cost < result.own_control["cost"]
+    assert result.validation.live.operations_without_storage > 0
+    assert set(result.controls.element) == {"transformer.regulator", "capacitor.bank"}
+
+
+def test_controls_can_be_held():
+    result = validated(mps.load_study(RURAL / "study.toml").replace(controls={"live": False}))
+    assert result.controls.empty and result.validation.live is None
+
+
+def test_controls_that_hunt_are_named(tmp_path):
+    more = (
+        "New Capacitor.c bus1=end kv=12.47 kvar=3000\n"
+        "New CapControl.c capacitor=c element=Line.trunk type=kvar on=300 off=-100 deadtime=0"
+    )
+    result = validated(study(script(tmp_path, LINE, more), storage=[UNIT | {"reactive": "off"}]))
+    assert any("hunt" in note for note in result.notes)
