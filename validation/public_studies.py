@@ -48,8 +48,8 @@ def refereed(data: Path, name: str) -> bool:
     result = mps.solve(mps.load_study(study))
     passed = mps.validate(result).passed
     with tempfile.TemporaryDirectory() as folder:
-        referee = [sys.executable, data / "tools" / "referee.py", study, result.save(folder)]
-        return subprocess.call(referee) == 0 and passed
+        referee = [data / "tools" / "referee.py", study, result.save(folder)]
+        return subprocess.call([sys.executable, *referee]) == 0 and passed
 
 
 def untouched(data: Path, case: Untouched) -> bool:

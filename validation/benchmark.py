@@ -1,0 +1,115 @@
+"""Speed and memory, as ratios within one run. Needs `pip install ".[benchmark]"`.
+
+python -m validation.benchmark DATA [--repeats N]
+
+DATA holds `studies/` and `tools/referee.py`; docs/evidence.md describes it and the method.
+"""
+
+import argparse
+import json
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import suppress
+from pathlib import Path
+from statistics import median
+from typing import NamedTuple
+
+import psutil
+
+WHOLE_COMMANDS = {"ieee8500_day": 3, "european_lv_day": 5, "ieee123_day": 1}  # target, in units
+BASE_SIZE = (300, 48)  # buses and steps
+
+
+class Cost(NamedTuple):
+    seconds: float
+    megabytes: float
+
+
+def whole(*arguments: object) -> Cost:
+    """Wall time and peak memory of a Python process, from start to exit."""
+    started, peak = time.perf_counter(), 0
+    process = psutil.Popen([sys.executable, *map(str, arguments)], stdout=subprocess.DEVNULL)
+    while process.poll() is None:
+        with suppress(psutil.NoSuchProcess):
+            peak = max(peak, process.memory_info().rss)
+        time.sleep(0.02)
+    if process.returncode:
+        sys.exit(f"Failed: {arguments}")
+    return Cost(time.perf_counter() - started, peak / 2**20)
+
+
+def timed(*arguments: object, python: str = sys.executable) -> Cost:
+    printed = subprocess.check_output([python, "-m", "validation.timed", *map(str, arguments)])
+    return Cost(**json.loads(printed.splitlines()[-1]))
+
+
+def one_pass(data: Path, peer: str, out: Path) -> dict[str, Cost]:
+    studies, (buses, steps) = data / "studies", BASE_SIZE
+    found = {
+        name: whole(
+            "-m", "mpstorage", "run", studies / f"{name}.toml", "--out", out / name, "--quiet"
+        )
+        for name in WHOLE_COMMANDS
+    }
+    return found | {
+        "unit": whole(
+            data / "tools" / "referee.py", studies / "ieee8500_day.toml", out / "ieee8500_day"
+        ),
+        "reduced": timed("solve", studies / "ieee123_hourly.toml", "reduced"),
+        "full": timed("solve", studies / "ieee123_hourly.toml", "full"),
+        "distopf": timed("distopf", python=peer),
+        "base": timed("scaled", buses, steps),
+        "steps": timed("scaled", buses, 10 * steps),
+        "nodes": timed("scaled", 10 * buses, steps),
+    }
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path)
+    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--distopf-python", default=sys.executable, help="if it lives elsewhere")
+    arguments = parser.parse_args()
+    with tempfile.TemporaryDirectory() as out:
+        passes = [
+            one_pass(arguments.data, arguments.distopf_python, Path(out))
+            for _ in range(arguments.repeats)
+        ]
+    cost = {key: Cost(*map(median, zip(*(own[key] for own in passes)))) for key in passes[0]}
+    unit, ours, met = cost["unit"].seconds, cost["reduced"].seconds, []
+
+    def row(case: str, measured: str, target: str = "", holds: bool = True) -> None:
+        met.append(holds)
+        print(f"| {case} | {measured} | {target}{'' if holds else ', MISSED'} |")
+
+    print(f"Medians of {len(passes)} passes. One unit is {unit:.1f} s.\n")
+    print("| Case | Measured | Target |\n| --- | --- | --- |")
+    for name, most in WHOLE_COMMANDS.items():
+        units, size = cost[name].seconds / unit, cost[name].megabytes
+        holds = units <= most and size < 1500
+        row(
+            f"`{name}`, whole command",
+            f"{units:.2f} units, {size:.0f} MB",
+            f"at most {most}, under 1.5 GB",
+            holds,
+        )
+    lead = cost["distopf"].seconds / ours
+    row(
+        "`ieee123_hourly`, solve alone",
+        f"{ours:.2f} s, {lead:.1f} times as fast as distopf",
+        "4 times",
+        lead >= 4,
+    )
+    row("The same with the full model", f"{cost['full'].seconds / ours:.1f} times as long")
+    for grown in ("steps", "nodes"):
+        longer, larger = (big / small for big, small in zip(cost[grown], cost["base"]))
+        measured = f"{longer:.1f} times the time, {larger:.1f} times the memory"
+        row(f"Ten times the {grown}", measured, "15 times", max(longer, larger) <= 15)
+    print("\ndistopf solves a lossless linear model with two batteries; only time is compared.")
+    return int(not all(met))
+
+
+if __name__ == "__main__":
+    sys.exit(main())
