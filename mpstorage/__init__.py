@@ -15,10 +15,16 @@ if TYPE_CHECKING:
         PowerFlowError,
         SolveError,
     )
+    from mpstorage.extension.control import ScheduleControl
+    from mpstorage.extension.runopp import runopp_3ph
+    from mpstorage.formats.matpower import from_matpower
     from mpstorage.formats.opendss.importer import from_opendss
+    from mpstorage.formats.pandapower.completed import with_sequence_data
+    from mpstorage.formats.pandapower.importer import from_pandapower
     from mpstorage.formats.result import Result
     from mpstorage.formats.result_files import load_result
     from mpstorage.formats.study_file import load_study
+    from mpstorage.formats.tabular.export import to_opendss
     from mpstorage.operation.solve import build_model, solve
     from mpstorage.replay.check import check
     from mpstorage.replay.validate import validate
@@ -35,22 +41,34 @@ __all__ = [
     "MpstorageError",
     "PowerFlowError",
     "Result",
+    "ScheduleControl",
     "SolveError",
     "Storage",
     "Study",
     "Validation",
     "build_model",
     "check",
+    "from_matpower",
     "from_opendss",
+    "from_pandapower",
     "load_result",
     "load_study",
+    "runopp_3ph",
     "solve",
+    "to_opendss",
     "validate",
+    "with_sequence_data",
 ]
 
 _HOMES = {
     "errors": ("InfeasibleError", "InputError", "MpstorageError", "PowerFlowError", "SolveError"),
     "formats.opendss.importer": ("from_opendss",),
+    "extension.control": ("ScheduleControl",),
+    "extension.runopp": ("runopp_3ph",),
+    "formats.matpower": ("from_matpower",),
+    "formats.pandapower.completed": ("with_sequence_data",),
+    "formats.pandapower.importer": ("from_pandapower",),
+    "formats.tabular.export": ("to_opendss",),
     "formats.result": ("Result",),
     "formats.result_files": ("load_result",),
     "formats.study_file": ("load_study",),

@@ -3,21 +3,26 @@
 from pathlib import Path
 
 from mpstorage.errors import InputError
+from mpstorage.formats.matpower import from_matpower
 from mpstorage.formats.opendss.importer import from_opendss
+from mpstorage.formats.pandapower.importer import PICKLES, from_pandapower
 from mpstorage.formats.text import locate
 from mpstorage.study.feeder import Feeder
 
-_OTHER_KINDS = (".toml", ".json", ".m", ".p", ".pkl", ".pickle", ".csv", ".xlsx")
+_READERS = {".m": from_matpower} | dict.fromkeys((".json", *PICKLES), from_pandapower)
+_OTHER_KINDS = (".toml", ".csv", ".xlsx", ".mat")
 
 
-def feeder_file(name: str | Path) -> Path:
-    path = locate(name)
-    if path.suffix.lower() in _OTHER_KINDS:
-        raise InputError(
-            f"{path}: this is not an OpenDSS script. Name the feeder's master .dss file."
-        )
-    return path
+def is_script(path: Path) -> bool:
+    """OpenDSS scripts go by many endings."""
+    return path.suffix.lower() not in (*_READERS, *_OTHER_KINDS)
 
 
 def read_feeder_file(name: str | Path) -> Feeder:
-    return from_opendss(feeder_file(name))
+    path = locate(name)
+    if path.suffix.lower() in _OTHER_KINDS:
+        raise InputError(
+            f"{path}: this is not a feeder file. "
+            "Name an OpenDSS script, a pandapower .json or a MATPOWER .m file."
+        )
+    return from_opendss(path) if is_script(path) else _READERS[path.suffix.lower()](path)

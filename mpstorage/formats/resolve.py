@@ -9,7 +9,10 @@ import numpy as np
 from mpstorage.errors import InputError
 from mpstorage.formats.feeders import read_feeder_file
 from mpstorage.formats.tables.table import Table
-from mpstorage.study.case import Case, build_case
+from mpstorage.formats.tabular.feeder import TabularFeeder
+from mpstorage.formats.tabular.system import System
+from mpstorage.study.assembly import build_case
+from mpstorage.study.case import Case
 from mpstorage.study.feeder import Feeder
 from mpstorage.study.schema import MOST_STEPS, Horizon, Study
 from mpstorage.study.series import Stated, each_series, with_series
@@ -60,6 +63,12 @@ def _feeder(study: Study, problems: list[str]) -> Feeder | None:
         feeder = (
             study.feeder if isinstance(study.feeder, Feeder) else read_feeder_file(study.feeder)
         )
+        if isinstance(feeder, TabularFeeder):
+            feeder = feeder.with_options(study.network)
+        elif study.network.given():
+            problems.append(
+                "network: these keys are for pandapower and MATPOWER files. Remove them."
+            )
     except InputError as error:
         problems += [f"feeder: {problem}" for problem in error.problems]
         return None
@@ -101,6 +110,18 @@ def _horizon(
     listed = next((len(value) for _, value in stated if isinstance(value, tuple)), None)
     mode = study.profiles.shapes
     mode = feeder.shape_mode() if feeder is not None and mode == "auto" else mode  # type: ignore[assignment]
+    if isinstance(feeder, TabularFeeder):
+        system = feeder.system
+        timed = table is not None and table.interval_h is not None
+        minutes = minutes or (None if timed else system.step_minutes)
+        if table is None and listed is None and not isinstance(minutes, tuple):
+            span = system.rows * (system.step_minutes or 0) - 60 * (asked.start_hour or 0)
+            steps = steps or (
+                max(1, int(span / (minutes or 1) + 1e-6))
+                if system.rows > 1 and system.step_minutes
+                else system.rows
+            )
+            listed, minutes = steps, minutes or (60.0 if system.rows == 1 else None)
     if isinstance(minutes, tuple):
         steps = len(minutes)
     elif table is not None and table.interval_h is not None:
@@ -141,7 +162,31 @@ def _horizon(
                 "Timestamps "
                 "are read as the start of their row; set horizon.start_hour to choose otherwise."
             )
-    return asked.replace(steps=steps, step_minutes=minutes, start_hour=start_hour)
+    horizon = asked.replace(steps=steps, step_minutes=minutes, start_hour=start_hour)
+    if isinstance(feeder, TabularFeeder) and feeder.system.rows > 1:
+        _check_covered(feeder.system, horizon, mode)
+    return horizon
+
+
+def _check_covered(system: System, horizon: Horizon, mode: str) -> None:
+    """A network's own profiles do not repeat, as OpenDSS's shapes do."""
+    minutes = np.broadcast_to(horizon.step_minutes or 0, horizon.steps or 0)
+    if mode not in ("daily", "none"):
+        raise InputError(f'profiles.shapes: "{mode}" is for OpenDSS circuits. Remove the key.')
+    if system.step_minutes is None and len(minutes) != system.rows:
+        raise InputError(
+            f"horizon: the network's profiles have {system.rows} rows, but there are "
+            f"{len(minutes)} steps. Give one row per step."
+        )
+    end, covered = (
+        60 * (horizon.start_hour or 0) + minutes.sum(),
+        system.rows * (system.step_minutes or np.inf),
+    )
+    if end > covered + 1e-6:
+        raise InputError(
+            f"horizon: it ends at hour {end / 60:g}, and the network's profiles "
+            f"at hour {covered / 60:g}. Shorten it."
+        )
 
 
 def _minutes_for_rows(rows: int) -> float:

@@ -40,7 +40,8 @@ class Result:
     prices: pd.DataFrame  # steps by bus and phase, per MWh
 
     validation: Validation | None = None  # set by `validate`
-    _commands: str = field(default="")  # what follows the user's script in schedule.dss
+    _commands: str = field(default="")  # what follows the feeder's script in schedule.dss
+    _network_files: dict[str, str] = field(default_factory=dict)  # text, by file name
 
     @property
     def saving(self) -> float:

@@ -15,7 +15,10 @@ import pandas as pd
 from mpstorage.errors import InputError
 from mpstorage.formats.folder import PRODUCER, SUMMARY, recover, replace_result
 from mpstorage.formats.opendss.syntax import quoted
+from mpstorage.formats.pandapower.files import net_text
 from mpstorage.formats.result import TABLES, Result
+from mpstorage.formats.tabular.export import script_text
+from mpstorage.formats.tabular.feeder import TabularFeeder
 from mpstorage.study.feeder import Feeder
 from mpstorage.study.fields import Section
 from mpstorage.study.schema import Study
@@ -30,6 +33,8 @@ FILES = [
     "study.json",
     "schedule.dss",
 ]
+SAVED_NET, SAVED_CIRCUIT = "network.json", "network.dss"
+_NO_SCRIPT = "! OpenDSS cannot express this network, so there is nothing to replay."
 _IN_SUMMARY = (
     *("status", "cost", "cost_without_storage", "cost_parts", "objective", "method", "rounds"),
     *("initial_kwh", "operations_without_storage", "own_control", "notes"),
@@ -41,8 +46,20 @@ _SCRIPT_HEAD = (
 )
 
 
+def network_files(feeder: Feeder) -> dict[str, str]:
+    """What a result keeps of a network that has no OpenDSS script, or no file at all."""
+    found = {}
+    if isinstance(feeder, TabularFeeder) and feeder.in_memory:
+        found[SAVED_NET] = net_text(feeder.tables)
+    if isinstance(feeder, TabularFeeder) and feeder.circuit is not None:
+        found[SAVED_CIRCUIT] = script_text(feeder)
+    return found
+
+
 def save(result: Result, folder: Path) -> Path:
-    replace_result(folder, FILES, lambda stage: _write(result, stage, folder))
+    replace_result(
+        folder, [*FILES, *result._network_files], lambda stage: _write(result, stage, folder)
+    )
     return folder
 
 
@@ -63,9 +80,20 @@ def _write(result: Result, stage: Path, folder: Path) -> None:
 
     feeder = result.study.feeder
     path = _relative(feeder.path if isinstance(feeder, Feeder) else feeder, folder)
-    _write_json(stage / "study.json", result.study.given() | {"feeder": path})
+    own = result._network_files
+    for name, text in own.items():
+        (stage / name).write_text(text, encoding="utf-8")
+    _write_json(
+        stage / "study.json",
+        result.study.given() | {"feeder": SAVED_NET if SAVED_NET in own else path},
+    )
+    start = (
+        f"Redirect {quoted(SAVED_CIRCUIT if SAVED_CIRCUIT in own else path)}"
+        if result._commands
+        else _NO_SCRIPT
+    )
     (stage / "schedule.dss").write_text(
-        f"{_SCRIPT_HEAD}Redirect {quoted(path)}\n{result._commands}", encoding="utf-8"
+        f"{_SCRIPT_HEAD}{start}\n{result._commands}", encoding="utf-8"
     )
     verdict = result.validation
     summary = {"producer": PRODUCER, "format_version": FORMAT_VERSION}
@@ -73,7 +101,7 @@ def _write(result: Result, stage: Path, folder: Path) -> None:
         "saving": result.saving,
         "validation": verdict or {"passed": None, "max_voltage_error_pu": None},
         "seconds": result.seconds | {"validate": verdict and verdict.seconds},
-        "files": FILES,
+        "files": [*FILES, *own],
     }
     _write_json(stage / SUMMARY, summary)
 
@@ -139,6 +167,11 @@ def load_result(folder: str | Path, feeder: str | Path | None = None) -> Result:
         with np.load(file("voltages.npz")) as saved:
             voltages = pd.DataFrame(saved["pu"], columns=saved["node"].tolist()).rename_axis("step")
         commands = file("schedule.dss").read_text(encoding="utf-8-sig").split("\n", 2)[2]
+        parts["_network_files"] = {
+            name: file(name).read_text(encoding="utf-8-sig")
+            for name in (SAVED_NET, SAVED_CIRCUIT)
+            if name in summary["files"]
+        }
         study = json.loads(file("study.json").read_text(encoding="utf-8-sig"))
         study["feeder"] = (folder / study["feeder"] if feeder is None else Path(feeder)).resolve()
     except (OSError, ValueError, LookupError, TypeError, EOFError, zipfile.BadZipFile) as error:

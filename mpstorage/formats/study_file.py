@@ -17,6 +17,7 @@ from mpstorage.study.schema import Study
 
 MOST_MEGABYTES = 32
 MOST_NESTING = 20
+_BEFORE_VALUE = re.compile(r"^[\w\s.]*(=\s*)?", re.MULTILINE)
 _HINTS = (
     (r"[“”‘’„]", 'Use straight quotes, "like these".'),
     (r'"[^"]*\\', "Write the path with forward slashes, or in single quotes."),
@@ -50,6 +51,7 @@ def read_study(name: str | Path) -> tuple[Study, Case]:
 
 def _parse(path: Path) -> dict[str, Any]:
     text = read_text(path, MOST_MEGABYTES).content
+    text = _BEFORE_VALUE.sub(lambda m: m[0].replace("\u00a0", " "), text)  # pasted from a page
     try:
         return _lower_keys(tomllib.loads(text), path, 0)
     except RecursionError:

@@ -101,11 +101,20 @@ def read_text(path: Path, most_megabytes: int, encoding: str | None = None) -> T
     except UnicodeError:
         if chosen != "utf-8" or encoding:
             raise InputError(f"{path}: the text is not valid {chosen}. Save it as UTF-8.") from None
-        content, guessed = raw.decode("cp1252", errors="replace"), True
+        content, guessed = _with_windows_bytes(raw), True
     if content.rstrip("\0").count("\0") > len(content) / 100:
         raise InputError(f"{path}: this is not a text file. Check that it is the right file.")
     content = content.rstrip("\0\x1a").replace("\0", " ").replace("\ufeff", "")
     return Text(content.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n"), guessed)
+
+
+def _with_windows_bytes(raw: bytes) -> str:
+    """UTF-8 with a few stray bytes, if it mostly is; otherwise Windows-1252 throughout."""
+    text = raw.decode("utf-8", errors="surrogateescape")
+    stray = re.compile("[\udc80-\udcff]")
+    if 2 * len(stray.findall(text)) > len(re.findall("[^\x00-\x7f]", text)):
+        return raw.decode("cp1252", errors="replace")
+    return stray.sub(lambda m: bytes([ord(m[0]) & 0xFF]).decode("cp1252", errors="replace"), text)
 
 
 def _unmarked_utf16(raw: bytes) -> str | None:

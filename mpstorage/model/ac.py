@@ -1,6 +1,7 @@
 """The exact AC network in rectangular currents and voltages, conductor by conductor."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -34,6 +35,7 @@ class AcGrid(Grid):
         block.v_re, block.v_im = pyo.Var(names, steps), pyo.Var(names, steps)
         block.stiff_current = pyo.Var(pyo.Any, dense=False)
         block.port_current = pyo.Var(pyo.Any, dense=False)
+        block.source_pu = pyo.Var(case.feeder.terms.free_sources, steps, bounds=(0.5, 1.5))
         block.law_correction = pyo.Var(pyo.Any, dense=False)
         for name in ("stiff_law", "port_law", "kirchhoff", "definition"):
             block.add_component(name, pyo.Constraint(pyo.Any))
@@ -76,8 +78,20 @@ class AcGrid(Grid):
             re.value, im.value = value.real, value.imag
         self._unknowns.append(pairs)
         self._offsets.append(np.concatenate([np.zeros(len(network)), rest, [1.0]]))
-        rows = sparse.hstack([form.across, sparse.diags_array(-form.impedance)], format="csr")
-        for k, (re, im) in enumerate(_linear(rows, pairs, -form.impedance * stiff_drive)):
+        columns, fixed, levels = (
+            [form.across, sparse.diags_array(-form.impedance)],
+            stiff_drive,
+            list[Any](),
+        )
+        for name in self.case.feeder.terms.free_sources:
+            own = network.conductor_element == network.element_index[name]
+            level = block.source_pu[name, t]
+            level.value = next(s.level for s in self.case.feeder.sources if s.name == name)
+            part = form.spread.conj().T @ (drive * own)
+            columns.append(sparse.csr_array((-form.impedance * part / level.value)[:, None]))
+            fixed, levels = fixed - part, [*levels, (level, 0)]
+        rows = sparse.hstack(columns, format="csr")
+        for k, (re, im) in enumerate(_linear(rows, pairs + levels, -form.impedance * fixed)):
             block.stiff_law[k, t, "re"], block.stiff_law[k, t, "im"] = re == 0, im == 0
 
     @staticmethod
@@ -157,6 +171,20 @@ class AcGrid(Grid):
             exact = curve(v[t, k : k + 1], None if flow.held is None else flow.held[t, k : k + 1])
             shift = float(exact[0] - rounded(curve, float(v[t, k] ** 2), near)[0])
             correction.bounds, correction.value = (shift, shift), shift
+
+    def solved(self) -> tuple[Case, Phasors]:
+        """The case with its sources at their chosen voltages, and the (steps, nodes) voltages."""
+        case, nodes = self.case, len(self.network)
+        voltage = [
+            [complex(re.value, im.value) for re, im in own[:nodes]] for own in self._unknowns
+        ]
+        levels = {
+            name: np.array([level.value for level in self.block.source_pu[name, :]])
+            for name in case.feeder.terms.free_sources
+        }
+        return case.with_positions(
+            replace(case.positions, levels=levels)
+        ) if levels else case, np.array(voltage)
 
     def _probes(self, rows: Sparse, t: int) -> Iterator[tuple[Any, Any]]:
         return _linear(

@@ -15,7 +15,7 @@ def add_dispatchable(block: Any, item: Dispatchable, grid: Grid, injection: int)
     block.p_kw, block.q_kvar = pyo.Var(steps), pyo.Var(steps)
     block.power_factor, block.rating = pyo.Constraint(pyo.Any), pyo.Constraint(pyo.Any)
     for t in steps:
-        p, q, usual = block.p_kw[t], block.q_kvar[t], complex(item.usual[t])
+        p, q, usual = block.p_kw[t], block.q_kvar[t], complex(grid.case.usual[t, injection])
         p.bounds = (float(item.kw[0][t]), float(item.kw[1][t]))
         p.value = float(np.clip(usual.real, *p.bounds))
         ratio = float(item.kvar_per_kw[t])

@@ -4,6 +4,7 @@ Each limit has one slack per step: its worst breach. A price on the slack makes 
 and a high enough one makes it hard, so the model always has a solution to learn from.
 """
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -45,27 +46,27 @@ class LimitRows:
     def add(self, limit: Limit, step: int, place: int) -> None:
         self.written[limit.key][step, place] = True
         index, slack = int(limit.places[place]), self.block.slack[limit.key, step]
-        bound = float(limit.bound[step] + limit.sign * self.allowance[limit.key][step, place])
+        bound = float(
+            limit.bound[step, place] + limit.sign * self.allowance[limit.key][step, place]
+        )
 
-        def of(family: str) -> Any:
-            return self.grid.quantity(family, index, step)
-
-        match limit.key:
-            case "v_min_pu":
-                row = (bound - slack) ** 2 - of("voltage_squared") <= 0
-            case "v_max_pu":
-                row = of("voltage_squared") - (bound + slack) ** 2 <= 0
-            case "thermal":
-                row = of("loading_re") ** 2 + of("loading_im") ** 2 - (bound + slack) ** 2 <= 0
-            case "unbalance_percent":
-                allowed = self._squared_unbalance(bound, step) * of("positive_squared")
-                row = of("negative_re") ** 2 + of("negative_im") ** 2 - allowed <= 0
-            case "import_kw":
-                row = of("source_kw") - slack <= bound
-            case "export_kw":
-                row = -of("source_kw") - slack <= bound
+        form, sign, edge = limit.gauge.form, limit.sign, bound + limit.sign * slack
+        one, *more = (self.grid.quantity(family, index, step) for family in limit.gauge.families)
+        match form:
+            case "root":
+                row = sign * (one - edge**2) <= 0
+            case "length":
+                row = one**2 + more[0] ** 2 - edge**2 <= 0
+            case "ratio":
+                row = one**2 + more[0] ** 2 - self._squared_unbalance(bound, step) * more[1] <= 0
+            case "angle":  # the sine of the excess, with the slack counted at 1 pu
+                angle = math.radians(bound)
+                row = (
+                    sign * (math.cos(angle) * more[0] - math.sin(angle) * one)
+                    <= math.radians(1) * slack
+                )
             case _:
-                row = of("source_kw") ** 2 + of("source_kvar") ** 2 - (bound + slack) ** 2 <= 0
+                row = sign * ((-one if form == "negated" else one) - edge) <= 0
         self.block.holds[limit.key, index, step] = row
 
     def _squared_unbalance(self, bound: float, step: int) -> Any:

@@ -18,7 +18,9 @@ def add_objective(model: Any, grid: Grid) -> None:
     hours = case.timeline.weights.tolist()
     terms = []
     if weight.cost:
-        model.cost = pyo.Expression(expr=energy_cost(model, grid) + dispatch_cost(model, case))
+        model.cost = pyo.Expression(
+            expr=energy_cost(model, grid) + dispatch_cost(model, case) + own_cost(model, grid)
+        )
         terms.append(weight.cost * model.cost)
     if per_kw := weight.peak + weight.cost * weight.demand_charge:
         terms.append(per_kw * peak_kw(model, grid))
@@ -68,6 +70,30 @@ def dispatch_cost(model: Any, case: Case) -> Any:
     )
 
 
+def own_cost(model: Any, grid: Grid) -> Any:
+    """The costs in the feeder's own file."""
+    case, terms = grid.case, []
+    model.piecewise_cost, model.piecewise = pyo.Var(pyo.Any, dense=False), pyo.Constraint(pyo.Any)
+    for number, cost in enumerate(case.own_costs):
+        for t, hours in enumerate(case.timeline.weights.tolist()):
+            if (own := case.columns.get(cost.of)) is not None:
+                drawn = sum(
+                    grid.injections[i, t][cost.reactive] for i in range(own.start, own.stop)
+                )
+            else:
+                source = case.instruments.sources.index(cost.of)
+                drawn = -grid.quantity("supply_kvar" if cost.reactive else "supply_kw", source, t)
+            terms.append(hours * cost.smooth_part(drawn))
+            if pieces := cost.pieces(drawn):
+                highest = model.piecewise_cost[number, t]
+                highest.value = max(pyo.value(piece, exception=False) or 0.0 for piece in pieces)
+                set_scale(highest, max(cost.steepest(0) * grid.power_scale / 1000, 1e-9))
+                for k, piece in enumerate(pieces):
+                    model.piecewise[number, k, t] = highest >= piece
+                terms.append(hours * highest)
+    return pyo.quicksum(terms)
+
+
 def peak_kw(model: Any, grid: Grid) -> Any:
     model.peak_kw = pyo.Var(bounds=(0, None), initialize=0)
     set_scale(model.peak_kw, grid.power_scale)
@@ -101,7 +127,7 @@ def stake_per_kva(case: Case) -> float:
     """Roughly how much one kVA of storage moves the objective in one step."""
     weight, hours = case.study.objective, float(case.timeline.hours.mean())
     size = max(float(case.size_kva.sum()), 1.0)
-    price = max(np.abs(case.price).mean(), np.abs(case.export_price).mean())
+    price = max(np.abs(case.price).mean(), np.abs(case.export_price).mean(), case.dearest_own_price)
     stake = (weight.cost * price + weight.losses * 0.05) * hours / 1000
     stake += (weight.peak + weight.cost * weight.demand_charge) / case.steps
     return float(stake + weight.unbalance * hours * 0.1 / size) or hours / 1000

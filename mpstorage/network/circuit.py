@@ -64,9 +64,14 @@ class Network:
     number: Indices  # (nodes,) the conductor's number at its bus; 1, 2, 3 are phases a, b, c
     base_kv: Reals  # (nodes,) to ground
     elements: tuple[Element, ...]
+    balanced: bool = False  # one conductor a bus stands for three equal phases
 
     def __len__(self) -> int:
         return len(self.bus)
+
+    @property
+    def phases_per_conductor(self) -> int:
+        return 3 if self.balanced else 1
 
     @cached_property
     def node_names(self) -> tuple[str, ...]:

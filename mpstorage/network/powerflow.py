@@ -30,7 +30,15 @@ _AT_A_JUMP = (
 class PowerFlow:
     """A network with its ports and conditions, ready to be solved for any port powers."""
 
-    def __init__(self, network: Network, ports: Sequence[Port], conditions: Conditions) -> None:
+    def __init__(
+        self,
+        network: Network,
+        ports: Sequence[Port],
+        conditions: Conditions,
+        by_newton: bool = False,
+    ) -> None:
+        """`by_newton` skips the fixed-point iteration, which a transmission grid leads astray."""
+        self._iterations = 0 if by_newton else FIXED_POINT_ITERATIONS
         self.network, self.ports, self.conditions = network, ports, conditions
         self.laws = PortLaws(ports)
         across = rows_across([port.across for port in ports], len(network))
@@ -115,6 +123,10 @@ class PowerFlow:
             voltage[steps] = self._linear(state, steps)
         return Flow(self, self.conditions.power, voltage)
 
+    def starting_at(self, voltage: Phasors) -> "Flow":
+        """A start for `solve`, from the (steps, nodes) voltages of another calculation."""
+        return Flow(self, self.conditions.power, voltage[:, self.reduction.kept])
+
     def _linear(self, state: int, steps: Indices, extra: Phasors | float = 0.0) -> Phasors:
         if state not in self._factors:
             loads = self.gather @ sparse.diags_array(self._typical) @ self.across
@@ -138,7 +150,7 @@ class PowerFlow:
             np.ascontiguousarray((self.across @ guess.T).T),
             list[tuple[Phasors, Phasors]](),
         )
-        for _ in range(FIXED_POINT_ITERATIONS):
+        for _ in range(self._iterations):
             excess = self._typical * port - self.laws.current(power[todo], port, _at(held, todo))
             voltage[todo] = found = self._linear(state, steps[todo], (self.gather @ excess.T).T)
             moved = np.ascontiguousarray((self.across @ found.T).T)
@@ -158,7 +170,7 @@ class PowerFlow:
     def _newton(
         self, step: int, power: Phasors, voltage: Phasors, held: Reals | None
     ) -> Phasors | None:
-        state = self.conditions.state[step]
+        state, last = self.conditions.state[step], np.inf
         for _ in range(NEWTON_ITERATIONS):
             port = self.across @ voltage
             g, b = self.laws.admittances(port, held)
@@ -172,12 +184,13 @@ class PowerFlow:
             except RuntimeError:
                 return None
             move = jacobian.solve(factors, self._injection[step] - drawn)
-            size = np.abs(self.across @ move).max()
+            size = np.abs(self.across @ move).max(initial=0)
             if not np.isfinite(size):
                 return None
             voltage = voltage + move * min(1.0, 0.2 / max(size, TOLERANCE))
-            if size < NOISE / 10:
+            if size < NOISE / 10 or last <= size < 10 * NOISE:
                 return voltage
+            last = size
         return None
 
 

@@ -11,8 +11,9 @@ from threadpoolctl import threadpool_limits
 from mpstorage.errors import InfeasibleError, InputError
 from mpstorage.formats.resolve import resolve
 from mpstorage.formats.result import Result
+from mpstorage.formats.result_files import network_files
 from mpstorage.operation.controls import plan, with_idle_controls
-from mpstorage.replay.simulate import simulate, write_script
+from mpstorage.replay.simulate import schedule_commands, simulate
 from mpstorage.solvers.deadline import Deadline
 from mpstorage.solvers.optimise import Customize, Optimum, full_problem, optimise
 from mpstorage.study.case import Case
@@ -95,7 +96,8 @@ def solve_case(case: Case, customize: Customize | None = None) -> Result:
         prices=pd.DataFrame(index=steps)
         if prices is None
         else pd.DataFrame(prices, steps, list(case.instruments.point_index)),
-        _commands=write_script(case, schedule, live=False)[0].text(),
+        _commands=schedule_commands(case, schedule),
+        _network_files=network_files(case.feeder),
         seconds={"import": case.feeder.import_seconds, "solve": time.monotonic() - started},
     )
 
@@ -103,7 +105,7 @@ def solve_case(case: Case, customize: Customize | None = None) -> Result:
 def _without_storage(case: Case, deadline: Deadline) -> tuple[Readings, float, tuple[str, ...]]:
     """Storage idle and limits not enforced; or, if anything else can be dispatched, its optimum."""
     readings, injections, notes = case.instruments.read_flow(case.usual_flow), case.usual, ()
-    if case.dispatchable:
+    if case.dispatchable or case.feeder.terms.free_sources:
         log.info("Finding the optimum without storage")
         best: Optimum
         try:
@@ -118,7 +120,7 @@ def _without_storage(case: Case, deadline: Deadline) -> tuple[Readings, float, t
 
 
 def _own_control(case: Case) -> dict[str, float] | None:
-    if not case.feeder.storage:
+    if not any(device.replaced and device.stand_in for device in case.feeder.devices):
         return None
     log.info("Simulating the circuit's storage under its own control")
     run = simulate(case, None, live=True, own_storage=True)

@@ -6,10 +6,14 @@ from pathlib import Path
 import numpy as np
 
 from mpstorage.errors import PowerFlowError
-from mpstorage.formats.feeders import feeder_file
+from mpstorage.formats.feeders import is_script, read_feeder_file
 from mpstorage.formats.opendss.engine import LESS_PRECISE, private_engine
 from mpstorage.formats.opendss.importer import node_voltages, read_feeder, solve
-from mpstorage.network.powerflow import Flow
+from mpstorage.formats.tabular.feeder import TabularFeeder
+from mpstorage.formats.text import locate
+from mpstorage.network.arrays import Reals
+from mpstorage.replay.check_tabular import reference
+from mpstorage.study.feeder import Feeder
 
 VOLTAGE_TOLERANCE_PU = 1e-6
 
@@ -29,10 +33,24 @@ class Check:
     notes: tuple[str, ...]
 
 
-def check(path: str | Path) -> Check:
-    """Import a feeder, solve one instant, and compare every node's voltage with OpenDSS."""
+def check(feeder: str | Path | Feeder) -> Check:
+    """Solve one instant of a feeder, and compare every node's voltage with its source tool's."""
+    if not isinstance(feeder, Feeder) and not is_script(locate(feeder)):
+        feeder = read_feeder_file(feeder)
+    if not isinstance(feeder, TabularFeeder):
+        return _check_script(feeder.path if isinstance(feeder, Feeder) else locate(feeder))
+    compared, engine, voltages, notes = reference(feeder)
+    ours = compared.left_alone(compared.snapshot, compared.snapshot.conditions.power).voltage[0]
+    # Star points and open ends have no bus in pandapower's results.
+    theirs = np.array([voltages.get(*pair) for pair in zip(compared.network.node_names, ours)])
+    return _verdict(
+        compared, engine, np.nan_to_num(np.abs(ours - theirs), nan=1.0), (*feeder.notes, *notes)
+    )
+
+
+def _check_script(path: Path) -> Check:
     with private_engine() as engine:
-        feeder = read_feeder(engine, feeder_file(path))
+        feeder = read_feeder(engine, path)
         engine.run("Set controlmode=off")
         solve(engine)
         if not engine.dss.Solution.Converged():
@@ -47,13 +65,17 @@ def check(path: str | Path) -> Check:
     system, notes = feeder.snapshot, feeder.notes
     error = np.abs(system.solve().voltage[0] - theirs)
     if error.max() > VOLTAGE_TOLERANCE_PU and any(port.law.jumps for port in feeder.ports):
-        near = Flow(system, system.conditions.power, theirs[None, system.reduction.kept])
+        near = system.starting_at(theirs[None])
         error = np.abs(system.solve(start=near).voltage[0] - theirs)
         if error.max() <= VOLTAGE_TOLERANCE_PU:
             notes += (TWO_SOLUTIONS + " Ours was started from OpenDSS's.",)
+    return _verdict(feeder, "OpenDSS", error, notes)
+
+
+def _verdict(feeder: Feeder, engine: str, error: Reals, notes: tuple[str, ...]) -> Check:
     return Check(
         feeder=feeder.name,
-        engine="OpenDSS",
+        engine=engine,
         buses=len(feeder.network.buses),
         nodes=len(feeder.network),
         max_voltage_error_pu=float(error.max()),

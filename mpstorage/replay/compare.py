@@ -12,7 +12,7 @@ from mpstorage.replay.simulate import Run
 from mpstorage.study.case import Case
 from mpstorage.study.devices import kvar_per_kw
 from mpstorage.study.placement import Unit
-from mpstorage.study.schedule import Schedule, by_step, leg_keys, terminal_voltages
+from mpstorage.study.schedule import Schedule, by_leg, terminal_voltages
 from mpstorage.study.timeline import Timeline
 
 TOLERANCE = 1e-5  # of a unit's rating or capacity, or of the feeder's peak power
@@ -43,9 +43,7 @@ def findings(
     """For each check, the place that comes closest to failing it, or fails it most."""
     found = list(_network(case, schedule, tables["steps"], cost, run))
     voltage = terminal_voltages(case, run.voltage)
-    copper = by_step(
-        tables["converter"], ["storage", "phase"], leg_keys(case), case.steps, "copper_loss_kw"
-    )
+    copper = by_leg(case, tables["converter"], "copper_loss_kw")
     for index, (unit, legs) in enumerate(zip(case.units, case.legs)):
         current = run.leg_current[:, legs]
         power = voltage[:, legs] * np.conj(current)
@@ -117,6 +115,7 @@ def _network(
     )
     dearest = np.maximum(np.abs(case.price), np.abs(case.export_price))
     per_kw = case.timeline.weights @ dearest / 1000 + case.study.objective.demand_charge
+    per_kw += case.timeline.weights.sum() * case.dearest_own_price / 1000
     error = abs(sum(case.costs(run.readings, schedule.injections).values()) - cost)
     yield Finding(
         "cost",
@@ -170,10 +169,12 @@ def _energy_breaches(unit: Unit, energy: Reals, initial: float) -> Reals:
     return breach
 
 
-def failures(errors: pd.DataFrame, limits: pd.DataFrame, diverged: Sequence[int]) -> Iterator[str]:
+def failures(
+    errors: pd.DataFrame, limits: pd.DataFrame, diverged: Sequence[int], engine: str
+) -> Iterator[str]:
     if diverged:
         yield (
-            f"OpenDSS does not converge at {len(diverged)} steps, the "
+            f"{engine} does not converge at {len(diverged)} steps, the "
             f"first being step {diverged[0]}."
         )
     for row in errors[errors.error > errors.tolerance].itertuples():

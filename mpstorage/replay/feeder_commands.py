@@ -136,7 +136,7 @@ def add_device_power(script: Script, device: Device, kva: Phasors) -> None:
 
 
 def own_storage_off(case: Case) -> Iterator[str]:
-    names = [d.name for d in case.feeder.devices if d.name.startswith("storage.")]
+    names = [d.name for d in case.feeder.devices if d.replaced]
     return (f"Disable {quoted(name)}" for name in (*case.feeder.automation.storage, *names))
 
 

@@ -3,11 +3,13 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import sparse
 
 from mpstorage.formats.opendss.conductors import node_of_reference
 from mpstorage.formats.opendss.controls import position
 from mpstorage.formats.opendss.devices import nominal_power
 from mpstorage.formats.opendss.engine import Engine, phasors
+from mpstorage.formats.tabular.dss import Circuit
 from mpstorage.network.arrays import Indices, Phasors, Reals
 from mpstorage.replay.unit_commands import Elements
 from mpstorage.study.case import Case
@@ -17,21 +19,30 @@ from mpstorage.study.feeder import Positions
 class NetworkRecorder:
     """Every node's voltage and every conductor's current, in the network's units."""
 
-    def __init__(self, engine: Engine, case: Case) -> None:
+    def __init__(self, engine: Engine, case: Case, circuit: Circuit | None) -> None:
+        """`circuit` says which of the engine's elements make up each of ours, if not one each."""
         self._engine, self._network = engine, (network := case.feeder.network)
         self.node_of = node_of_reference(engine, network.node_names)
         self._sources = [
-            (e.name, self._conductors(e.name))
+            (circuit.sources[e.name] if circuit else e.name, self._conductors(e.name))
             for e in network.elements
             if e.role in ("source", "injection")
         ]
         listed = engine.dss.PDElements
         names = [name.lower() for name in listed.AllNames()]
         counts = np.multiply(listed.AllNumConductors(), listed.AllNumTerminals()) if names else []
-        self._delivery = np.concatenate([[], *map(self._conductors, names, counts)]).astype(int)
-        # A last, spare column takes what the engine has and the network has not.
+        found = (
+            map(self._conductors, names, counts)
+            if circuit is None
+            else (self._by_node(n, circuit.owners[n]) for n in names)
+        )
+        ours = np.concatenate([[], *found]).astype(int)
+        known = np.flatnonzero(ours >= 0)
+        shape = (len(network.conductor_node), len(ours))
+        self._delivery = sparse.csr_array((np.ones(len(known)), (ours[known], known)), shape)
+        # A last, spare column takes the nodes that the engine has and the network has not.
         self._voltage = np.zeros((case.steps, len(network) + 1), complex)
-        self._current = np.zeros((case.steps, len(network.conductor_node) + 1), complex)
+        self.current = np.zeros((case.steps, len(network.conductor_node)), complex)
 
     def _conductors(self, name: str, count: int | None = None) -> Indices:
         index = self._network.element_index.get(name)
@@ -42,24 +53,31 @@ class NetworkRecorder:
         )
         return own if count in (None, len(own)) else np.full(count or 0, -1)
 
+    def _by_node(self, name: str, owner: str) -> Indices:
+        own = self._conductors(owner)
+        at_node = dict(zip(self._network.conductor_node[own].tolist(), own.tolist()))
+        self._engine.select(name)
+        return np.array(
+            [
+                at_node.get(n, -1)
+                for n in self.node_of[self._engine.dss.CktElement.NodeRef()].tolist()
+            ]
+        )
+
     def record(self, step: int) -> None:
-        dss = self._engine.dss
+        dss, network, current = self._engine.dss, self._network, self.current[step]
         self._voltage[step, self.node_of[1:]] = phasors(dss.Circuit.YNodeVArray())
-        self._voltage[step, :-1] /= 1000 * self._network.base_kv
-        if self._delivery.size:
-            self._current[step, self._delivery] = phasors(dss.PDElements.AllCurrents())
+        self._voltage[step, :-1] /= 1000 * network.base_kv
+        if self._delivery.nnz:
+            current[:] = self._delivery @ phasors(dss.PDElements.AllCurrents())
         for name, conductors in self._sources:
             self._engine.select(name)
-            self._current[step, conductors] = phasors(dss.CktElement.Currents())
-        self._current[step, :-1] *= self._network.conductor_kv
+            current[conductors] = phasors(dss.CktElement.Currents())[: len(conductors)]
+        current *= network.conductor_kv * network.phases_per_conductor
 
     @property
     def voltage(self) -> Phasors:
         return self._voltage[:, :-1]
-
-    @property
-    def current(self) -> Phasors:
-        return self._current[:, :-1]
 
 
 class UnitRecorder:
@@ -76,7 +94,11 @@ class UnitRecorder:
                 engine.select(name)
                 nodes = node_of[engine.dss.CktElement.NodeRef()].tolist()
                 self._legs.append(
-                    (name, np.array([leg_of.get(n, -1) for n in nodes]), unit.base_kv)
+                    (
+                        name,
+                        np.array([leg_of.get(n, -1) for n in nodes]),
+                        unit.base_kv * case.feeder.network.phases_per_conductor,
+                    )
                 )
         self._current = np.zeros((case.steps, case.leg_count + 1), complex)
         self.energy_kwh = np.zeros((case.steps, len(case.units)))

@@ -7,13 +7,16 @@ import numpy as np
 
 from mpstorage.errors import InputError, PowerFlowError, some
 from mpstorage.formats.opendss.conductors import WHOLE_MATRIX
-from mpstorage.formats.opendss.engine import LESS_PRECISE, Engine, private_engine
+from mpstorage.formats.opendss.engine import LESS_PRECISE, PRECISE, Engine, private_engine
 from mpstorage.formats.opendss.importer import solve
 from mpstorage.formats.opendss.script import load
+from mpstorage.formats.tabular.dss import Circuit
+from mpstorage.formats.tabular.feeder import TabularFeeder
 from mpstorage.network.arrays import Indices, Phasors, Reals
 from mpstorage.replay import feeder_commands as commands
 from mpstorage.replay.feeder_commands import Script
 from mpstorage.replay.recorder import ControlRecorder, NetworkRecorder, UnitRecorder, stored_kwh
+from mpstorage.replay.tabular_commands import add_tables
 from mpstorage.replay.unit_commands import Elements, add_units
 from mpstorage.study.case import Case
 from mpstorage.study.feeder import Positions
@@ -47,11 +50,20 @@ class Run:
         return self
 
 
+def _circuit(case: Case) -> Circuit | None:
+    return case.feeder.circuit if isinstance(case.feeder, TabularFeeder) else None
+
+
 def write_script(
     case: Case, schedule: Schedule | None, live: bool, own_storage: bool = False
 ) -> tuple[Script, list[Elements]]:
     """What follows the user's script. Without a schedule, nothing is added or moved."""
     script = Script(case.steps)
+    if (circuit := _circuit(case)) is not None and schedule is not None:
+        script.setup.append(PRECISE)
+        commands.add_clock(script, case)
+        add_tables(script, case, circuit, schedule)
+        return script, add_units(script, case, schedule)
     script.setup += case.feeder.preparation
     if not own_storage:
         script.setup += commands.own_storage_off(case)
@@ -67,6 +79,13 @@ def write_script(
     for item, kva in zip(case.dispatchable, schedule.injections[:, case.leg_count :].T):
         commands.add_device_power(script, item.device, kva)
     return script, add_units(script, case, schedule)
+
+
+def schedule_commands(case: Case, schedule: Schedule) -> str:
+    """Empty if OpenDSS cannot express the network."""
+    if isinstance(case.feeder, TabularFeeder) and case.feeder.circuit is None:
+        return ""
+    return write_script(case, schedule, live=False)[0].text()
 
 
 def simulate(
@@ -95,9 +114,12 @@ def _run(
     seed: Phasors | None,
 ) -> Run:
     with private_engine() as engine:
-        load(engine, case.feeder.path)
+        if (circuit := _circuit(case)) is None:
+            load(engine, case.feeder.path)
+        else:
+            engine.reset()
         try:
-            for command in script.setup:
+            for command in [*(circuit.commands if circuit else ()), *script.setup]:
                 engine.run(command)
             engine.dss.Solution.BuildYMatrix(WHOLE_MATRIX, True)
             return _step_through(engine, case, script, elements, live, own_storage, seed)
@@ -118,7 +140,7 @@ def _step_through(
     own_storage: bool,
     seed: Phasors | None,
 ) -> Run:
-    network = NetworkRecorder(engine, case)
+    network = NetworkRecorder(engine, case, _circuit(case))
     units, controls = (
         UnitRecorder(engine, case, elements, network.node_of),
         ControlRecorder(engine, case),

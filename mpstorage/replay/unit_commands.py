@@ -33,10 +33,16 @@ def add_units(script: Script, case: Case, schedule: Schedule) -> list[Elements]:
     for index, (unit, legs) in enumerate(zip(case.units, case.legs)):
         name, number = f"{PREFIX}unit{index + 1}", case.feeder.network.number
         own = [int(number[node]) for node in unit.nodes]
-        if unit.three_wire:
+        if balanced := case.feeder.network.balanced:
+            own, pairs = [1, 2, 3], [(1, 2), (2, 3), (3, 1)]
+            power, kv = (
+                np.repeat(schedule.injections[:, legs], 3, axis=1) / 3,
+                unit.base_kv * 3**0.5,
+            )
+        elif unit.three_wire:
             pairs = list(zip(own, own[1:] + own[:1]))[: 3 if len(own) == 3 else 1]
             power, kv = (
-                _between_lines(schedule.injections[:, legs], terminal[:, legs]),
+                between_lines(schedule.injections[:, legs], terminal[:, legs]),
                 unit.base_kv * 3**0.5,
             )
         else:
@@ -47,7 +53,7 @@ def add_units(script: Script, case: Case, schedule: Schedule) -> list[Elements]:
         into_buffer = schedule.charge_kw[:, index] - schedule.discharge_kw[:, index]
         buffer, headroom = None, 0.0
         if unit.energy_kwh:
-            buffer, delta = f"Storage.{name}", unit.three_wire and len(pairs) == 3
+            buffer, delta = f"Storage.{name}", (unit.three_wire or balanced) and len(pairs) == 3
             energy, headroom = _energy(case, unit, into_buffer, float(schedule.initial_kwh[index]))
             # The engine iterates on an admittance of this size, so it is no larger than needed.
             most = float(np.abs(into_buffer).max()) * 1.001 + 1e-6 * unit.total_kva
@@ -75,7 +81,7 @@ def _bus(unit: Unit, conductors: list[int]) -> str:
     return quoted(".".join(map(str, [unit.bus, *conductors])))
 
 
-def _between_lines(power: Phasors, voltage: Phasors) -> Phasors:
+def between_lines(power: Phasors, voltage: Phasors) -> Phasors:
     """The powers between lines that draw a three-wire converter's phase currents."""
     if power.shape[1] == 2:
         return power.sum(axis=1, keepdims=True)

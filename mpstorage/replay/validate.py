@@ -8,9 +8,11 @@ import numpy as np
 from mpstorage.errors import InputError
 from mpstorage.formats.resolve import resolve
 from mpstorage.formats.result import Result
+from mpstorage.formats.tabular.feeder import TabularFeeder
 from mpstorage.replay.check import TWO_SOLUTIONS, VOLTAGE_TOLERANCE_PU
 from mpstorage.replay.compare import failures, findings
-from mpstorage.replay.simulate import simulate
+from mpstorage.replay.in_pandapower import simulate_in_pandapower
+from mpstorage.replay.simulate import Run, simulate
 from mpstorage.study.case import Case
 from mpstorage.study.feeder import Positions
 from mpstorage.study.limits import standing
@@ -37,29 +39,19 @@ def validate(result: Result) -> Validation:
         )
     tables = result._tables()
     schedule = schedule_from(case, tables, result.initial_kwh, result.voltages.to_numpy())
-    log.info("Validating in OpenDSS")
-    run, notes = simulate(case, schedule, live=False), []
-    apart = not np.abs(run.voltage - schedule.voltage).max() <= VOLTAGE_TOLERANCE_PU
-    if apart and any(port.law.jumps for port in case.feeder.ports):
-        again = simulate(case, schedule, live=False, seeded=True)
-        if np.abs(again.voltage - schedule.voltage).max() <= VOLTAGE_TOLERANCE_PU:
-            gap = np.abs(run.voltage - again.voltage).max()
-            notes.append(
-                f"{TWO_SOLUTIONS} OpenDSS was started from the plan's; "
-                f"left alone it finds one {gap:.1e} pu away."
-            )
-            run = again
+    notes: list[str] = []
+    engine, run = _judged(case, schedule, notes)
     with np.errstate(all="ignore"):
         errors = findings(case, schedule, tables, result.cost, run)
         limits, cost = (
             standing(case.limits, run.readings),
             sum(case.costs(run.readings, schedule.injections).values()),
         )
-    failed = tuple(failures(errors, limits, run.diverged))
+    failed = tuple(failures(errors, limits, run.diverged, engine))
     live = _live(case, schedule, result, notes) if case.switched or case.followed else None
     verdict = Validation(
         passed=not failed,
-        engine="OpenDSS",
+        engine=engine,
         max_voltage_error_pu=float(errors.error["voltage"]),
         cost=cost,
         errors=errors,
@@ -71,6 +63,39 @@ def validate(result: Result) -> Validation:
     )
     object.__setattr__(result, "validation", verdict)
     return verdict
+
+
+def _judged(case: Case, schedule: Schedule, notes: list[str]) -> tuple[str, Run]:
+    """The engine that judges the schedule, and its run."""
+
+    def agrees(run: Run) -> bool:
+        return bool(np.abs(run.voltage - schedule.voltage).max() <= VOLTAGE_TOLERANCE_PU)
+
+    feeder, cause = case.feeder, "cannot express this network"
+    if not isinstance(feeder, TabularFeeder) or feeder.circuit is not None:
+        log.info("Validating in OpenDSS")
+        run = simulate(case, schedule, live=False)
+        if not agrees(run) and any(port.law.jumps for port in feeder.ports):
+            again = simulate(case, schedule, live=False, seeded=True)
+            if agrees(again):
+                gap = np.abs(run.voltage - again.voltage).max()
+                notes.append(
+                    f"{TWO_SOLUTIONS} OpenDSS was started from the plan's; "
+                    f"left alone it finds one {gap:.1e} pu away."
+                )
+                return "OpenDSS", again
+        if not (
+            feeder.network.balanced
+            and (run.diverged or (feeder.terms.regulates and not agrees(run)))
+        ):
+            return "OpenDSS", run
+        cause = "does not reach the plan's power flow by its fixed-point iteration"
+    log.info("Validating in pandapower")
+    notes.append(
+        f"OpenDSS {cause}, so pandapower judged. It does not integrate stored energy; "
+        "that was recomputed from the schedule."
+    )
+    return "pandapower", simulate_in_pandapower(case, schedule)
 
 
 def _live(case: Case, schedule: Schedule, result: Result, notes: list[str]) -> LiveRun | None:

@@ -19,6 +19,15 @@ _LIMIT_NAMES = {
     "import_kw": "Import",
     "export_kw": "Export",
     "source_kva": "Source power",
+    "held_min_pu": "Held voltage, low",
+    "held_max_pu": "Held voltage, high",
+    "branch_kva": "Highest branch power",
+    "angle_min_deg": "Lowest angle",
+    "angle_max_deg": "Highest angle",
+    "supply_min_kw": "Least supply",
+    "supply_max_kw": "Most supply",
+    "supply_min_kvar": "Least reactive supply",
+    "supply_max_kvar": "Most reactive supply",
 }
 
 

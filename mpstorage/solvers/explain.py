@@ -42,17 +42,18 @@ def _breach(case: Case, limit: Limit, closest: Readings, usual: Readings) -> str
     # The closest schedule levels many breaches; name the one that was worst to begin with.
     tied = np.where(excess > worst - limit.tolerance, limit.excess(usual), -np.inf)
     step, place = (int(i) for i in np.unravel_index(np.argmax(tied), tied.shape))
-    digits = 4 if limit.unit == "pu" else 2
+    digits = 4 if limit.gauge.unit == "pu" else 2
     enough = math.ceil((worst + limit.tolerance) * limit.shown_as * 10**digits) / 10**digits
     key = "loading_percent" if limit.key == "thermal" else limit.key
-    bound = limit.bound[step] * limit.shown_as
+    key = f"the feeder's own {key}" if limit.own else key
+    bound = limit.bound[step, place] * limit.shown_as
     relaxation = (
         f"{key} = {bound + limit.sign * enough:.{digits}f} would do"
         if np.ptp(limit.bound) == 0
-        else f"{key} would do if it were {enough:g} {limit.unit} wider at every step"
+        else f"{key} would do if it were {enough:g} {limit.gauge.unit} wider throughout"
     )
     return (
-        f"  {key} = {bound:g}: {limit.name_of(limit.places[place])} is at "
+        f"  {key} = {bound:g}: {limit.name_of(place)} is at "
         f"{limit.shown(limit.values(closest)[step, place])} in step {step} "
         f"({clock(case.timeline, step)}), "
         f"{limit.shown(worst)} too {'high' if limit.sign > 0 else 'low'}. "

@@ -62,7 +62,6 @@ class Full:
     def __init__(self, problem: Problem, deadline: Deadline) -> None:
         self.problem, self.rounds = problem, 0
         self._program, self._sides = Program(problem.model), Sides(problem)
-        self._flow = problem.case.usual_flow
         name = problem.case.study.solver.name
         self._solver = (
             Driver(self._program, deadline)
@@ -89,18 +88,21 @@ class Full:
             else:
                 solver.solve(objective)
             injections = injections_of(problem)
-            self._flow = flow = case.flow(injections, self._flow, self._sides.held)
+            case, voltage = grid.solved()
+            flow = case.flow(injections, case.system.starting_at(voltage), self._sides.held)
             error = float(Quantities.of(problem).errors(flow, problem).max(initial=0))
             log.debug("The full model is within %.0e of the exact power flow", error)
             if self._sides.review(flow, settled=error < 1e-4).any():
-                self._flow = flow = case.flow(injections, flow, self._sides.held)
+                flow = case.flow(injections, flow, self._sides.held)
             elif error < 5 * AGREEMENT:
                 duals = [
                     self.multiplier(grid.block.definition[row, step])
                     for row, step, _ in grid.quantities
                 ]
                 weights = None if None in duals else -np.array(duals, float)
-                return Point(injections, flow, case.instruments.read_flow(flow), weights)
+                return Point(
+                    injections, flow, case.instruments.read_flow(flow), weights, case.positions
+                )
             grid.correct_laws(flow)
         raise SolveError(
             f"The full model stays {error:.0e} from the exact power flow, so its optimum is not "

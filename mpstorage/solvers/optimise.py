@@ -75,7 +75,12 @@ def _method(case: Case, customize: Customize | None, deadline: Deadline) -> Meth
     asked = case.study.solver
     # A step of the reduced problem is dense in the set-points; one of the full model is sparse.
     crowded = case.set_points.count**2 > 2000 * len(case.feeder.network)
-    if asked.name is None and asked.method != "full" and (asked.method == "reduced" or not crowded):
+    suits = (
+        not (crowded or case.feeder.terms.regulates)
+        if asked.method == "auto"
+        else asked.method == "reduced"
+    )
+    if suits and asked.name is None and not case.feeder.terms.free_sources:
         problem = build(case, Grid, allowances(case))
         object.__setattr__(problem.model, "ac", _OnlyInFullModel())
         try:
@@ -225,7 +230,7 @@ def _read(method: Method, point: Point) -> Optimum:
             energy_kwh=energy,
             initial_kwh=np.array([block.initial_kwh.value for block in blocks], float),
             voltage=point.flow.voltage,
-            positions=case.positions,
+            positions=point.positions,
         ),
         objective=float(pyo.value(model.goal)),
         penalised=float(pyo.value(model.objective)),

@@ -9,6 +9,7 @@ from mpstorage.model.build import Problem
 from mpstorage.network.arrays import Indices, Phasors, Reals
 from mpstorage.network.meters import Meters
 from mpstorage.network.powerflow import Flow
+from mpstorage.study.feeder import Positions
 from mpstorage.study.instruments import Readings
 
 AGREEMENT = 2e-7  # between a quantity and its exact value, in units of its typical size
@@ -22,6 +23,7 @@ class Point:
     flow: Flow
     readings: Readings
     weights: Reals | None  # what a unit of each of the grid's quantities adds to the objective
+    positions: Positions
 
 
 class Method(Protocol):

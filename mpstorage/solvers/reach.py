@@ -10,17 +10,10 @@ from mpstorage.study.limits import Limit
 MENDABLE_SHARE = 0.7  # of the first-order reach, which ignores energy
 DEEPENING = 0.5  # of a typical breach: how much worse one that cannot be mended may get
 
-_FAMILIES = {
-    "v_min_pu": ("voltage_squared",),
-    "v_max_pu": ("voltage_squared",),
-    "thermal": ("loading_re", "loading_im"),
-    "unbalance_percent": ("negative_re", "negative_im"),
-}
-
 
 def _gradients(case: Case, limit: Limit, steps: list[int], places: Indices) -> list[Phasors]:
     """For each step, (places, injections): the reading's slope along P, plus j times along Q."""
-    families, flow = _FAMILIES[limit.key], case.usual_flow
+    families, flow = limit.gauge.families[:2], case.usual_flow
     rows = np.concatenate(
         [np.atleast_1d(case.instruments.row(f, limit.places[places])) for f in families]
     )
@@ -43,7 +36,7 @@ def _gradients(case: Case, limit: Limit, steps: list[int], places: Indices) -> l
 def neighbourhoods(case: Case, limit: Limit) -> Indices:
     """For each place, the injection that moves it most. Such neighbours rise and fall together."""
     places = np.arange(len(limit.places))
-    if limit.key not in _FAMILIES or not len(case.size_kva):
+    if len(places) == 1 or limit.gauge.form == "plain" or not len(case.size_kva):
         return 0 * places
     return (np.abs(_gradients(case, limit, [0], places)[0]) * case.size_kva).argmax(axis=1)
 

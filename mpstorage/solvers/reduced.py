@@ -91,7 +91,7 @@ class Reduced:
                 and error < AGREEMENT
                 and not (unseen | held_back).any()
             ):
-                return Point(self._injections, self._flow, readings, weights)
+                return Point(self._injections, self._flow, readings, weights, case.positions)
             region.update(move, unseen | (errors < 0.3 * before), errors < AGREEMENT)
         raise SolveError(
             f"The reduced method did not converge in {case.study.solver.max_rounds} rounds: its "

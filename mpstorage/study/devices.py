@@ -24,6 +24,7 @@ class Device:
     # Its power follows rules that only the engine knows, so it is read from a simulation.
     # The text defines a plain generator that can stand in for it when the schedule is replayed.
     stand_in: str | None = None
+    replaced: bool = False  # storage, in whose place a study dispatches a unit
 
     def power(self, sample: Sampler, profile: Reals | None = None) -> Phasors:
         """(steps,) nominal kVA. A profile takes the place of its own shape and multiplier."""
@@ -53,8 +54,9 @@ class Load(Device):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Machine(Device):
-    """An OpenDSS Generator."""
+    """A generator."""
 
+    static: bool = False  # a pandapower sgen, which `pv_scale` scales
     fixed: bool = False
     multiplier: float = 1.0  # the circuit's GenMult
     fixed_kvar: bool = False  # generator models 4 and 5 hold their base kvar
@@ -153,8 +155,7 @@ class Source:
     actual_level: float = 1.0  # what turns an actual value into a level
     shapes: Mapping[str, Shape] = field(default_factory=dict)
 
-    def drive(self, sample: Sampler) -> Phasors:
+    def levels(self, sample: Sampler) -> Reals:
         shape = self.shapes.get(sample.mode)
-        level = sample(shape, self.level)[0]
         actual = shape is not None and shape.actual
-        return np.outer(level * (self.actual_level if actual else 1.0), self.drive_a)
+        return sample(shape, self.level)[0] * (self.actual_level if actual else 1.0)

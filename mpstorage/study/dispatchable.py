@@ -12,6 +12,7 @@ from mpstorage.network.arrays import Phasors, Reals
 from mpstorage.study.devices import Device, Load, Machine, PvSystem
 from mpstorage.study.feeder import Feeder
 from mpstorage.study.schema import Generator, Pv, Shedding, Study
+from mpstorage.study.terms import Offer
 from mpstorage.study.timeline import Sampler
 
 
@@ -28,6 +29,7 @@ class Dispatchable:
     free_kw: Reals  # the power that costs nothing
     price: Reals  # per MWh of drawing less than that
     quadratic_price: float = 0.0  # per MW² and hour
+    offered: bool = False  # on the feeder's own terms, not by a rule of the study
 
     def cost_per_hour(self, kw: Any, step: Any = slice(None)) -> Any:
         """For an array of powers, or for a Pyomo variable at one step."""
@@ -45,7 +47,12 @@ def matching(feeder: Feeder, pattern: str, kind: type[Device] = Device) -> list[
         return [exact]
     wild = pattern.replace("[", "[[]")
     found = [
-        d for d in among if fnmatchcase(d.name, wild) or fnmatchcase(d.name.split(".", 1)[1], wild)
+        d
+        for d in among
+        if any(
+            fnmatchcase(name, wild)
+            for name in (d.name, d.name.split(".", 1)[1], d.name.rpartition(":")[0])
+        )
     ]
     if not found:
         names = (device.name.split(".", 1)[1] for device in among)
@@ -58,7 +65,10 @@ def dispatchables(
     study: Study, sample: Sampler, profiles: Mapping[str, Reals], problems: list[str]
 ) -> list[Dispatchable]:
     """One for each device that a rule matches; a later rule replaces an earlier one."""
-    chosen: dict[str, Dispatchable] = {}
+    chosen = {
+        name: _offered(study.feeder.device[name], offer, sample, profiles.get(name))
+        for name, offer in study.feeder.terms.offers.items()
+    }
     tables: list[tuple[str, type[Device], Any]] = [
         ("pv", PvSystem, _pv),
         ("generator", Machine, _generator),
@@ -80,6 +90,20 @@ def dispatchables(
             except InputError as error:
                 problems.append(f'{table} "{rule.name}": {error}')
     return list(chosen.values())
+
+
+def _offered(device: Device, offer: Offer, sample: Sampler, profile: Reals | None) -> Dispatchable:
+    """A profile scales the range of power along with the power itself."""
+    usual, scale = device.power(sample, profile), 1.0 if profile is None else profile
+    (least, most), zero = (sample(bound)[0] * scale for bound in offer.kw), np.zeros(len(usual))
+    kw, kvar = (
+        (np.minimum(least, most), np.maximum(least, most)),
+        [sample(b)[0] for b in offer.kvar],
+    )
+    usual = np.clip(usual.real, *kw) + 1j * usual.imag
+    return Dispatchable(
+        device, usual, kw, (kvar[0], kvar[1]), zero, np.inf, zero, zero, offered=True
+    )
 
 
 def _ratio(power: Phasors) -> Reals:

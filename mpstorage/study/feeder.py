@@ -9,10 +9,12 @@ import numpy as np
 
 from mpstorage.network.arrays import Phasors, Reals
 from mpstorage.network.circuit import Conditions, Network, Port
-from mpstorage.network.powerflow import PowerFlow
+from mpstorage.network.powerflow import Flow, PowerFlow
+from mpstorage.network.regulation import Hold, regulated
 from mpstorage.network.topology import Wiring
 from mpstorage.study.devices import Device, Source
 from mpstorage.study.storage import Storage
+from mpstorage.study.terms import Terms
 from mpstorage.study.timeline import Sampler, Shape, Timeline
 
 
@@ -34,6 +36,7 @@ class Positions:
     settings: Mapping[str, Reals] = field(default_factory=dict)  # (steps, windings or stages)
     power: Mapping[str, Phasors] = field(default_factory=dict)  # of devices with a stand-in
     admittance: Mapping[str, Sequence[Phasors]] = field(default_factory=dict)  # by step
+    levels: Mapping[str, Reals] = field(default_factory=dict)  # pu, of sources that are free
 
     def operations(self) -> int:
         """How often, from one step to the next, a tap changer or capacitor moves."""
@@ -42,7 +45,7 @@ class Positions:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Feeder:
-    """A feeder as `from_opendss` returns it. Pass it to `Study`.
+    """A feeder as `from_opendss` and its like return it. Pass it to `Study`.
 
     `name`, `path`, `storage`, `notes` and `unsupported` are for users; the rest is internal.
     """
@@ -62,6 +65,9 @@ class Feeder:
     normal_voltage: tuple[float, float] = (0.95, 1.05)
     automation: Automation = Automation()
     preparation: tuple[str, ...] = ()  # commands that make the circuit what was imported
+    terms: Terms = field(default_factory=Terms)
+    aliases: Mapping[str, str] = field(default_factory=dict)  # other names of buses
+    no_load_deg: tuple[float, ...] = ()  # by bus, where generators hold voltages
     import_seconds: float = 0.0
 
     def __repr__(self) -> str:
@@ -85,7 +91,8 @@ class Feeder:
         for name, kva in power.items():
             ports = self.device[name].ports
             nominal[:, ports.start : ports.stop] = kva[:, None] / len(ports)
-        drive = np.hstack([source.drive(sample) for source in self.sources])
+        levels = (positions.levels.get(s.name, s.levels(sample)) for s in self.sources)
+        drive = np.hstack([np.outer(own, s.drive_a) for own, s in zip(levels, self.sources)])
         if not positions.settings:
             return Conditions(nominal, drive, np.zeros(steps, int))
         table = np.hstack(list(positions.settings.values()))
@@ -102,7 +109,20 @@ class Feeder:
         """The feeder at one instant, with no shape applied and its controls as imported."""
         sample = Sampler(Timeline(np.ones(1)), "none")
         power = {d.name: np.full(1, d.kva) if d.stand_in else d.power(sample) for d in self.devices}
-        return PowerFlow(self.network, self.ports, self.conditions(sample, power, Positions()))
+        conditions = self.conditions(sample, power, Positions())
+        return PowerFlow(self.network, self.ports, conditions, self.terms.regulates)
+
+    def left_alone(self, system: PowerFlow, power: Phasors) -> Flow:
+        """The flow at these port powers, with generators holding their usual voltages."""
+        if not self.terms.regulates:
+            return system.solve(power)
+        offers = self.terms.offers.items()
+        return regulated(
+            system,
+            power,
+            [Hold(self.device[name].ports, o.usual_pu) for name, o in offers if o.usual_pu],
+            np.array(self.no_load_deg),
+        )
 
     @cached_property
     def wiring(self) -> Wiring:

@@ -124,6 +124,8 @@ def _cause(found: Any, key: str) -> str:
         return f"expected a list of tables. Write [[{key}]], with double brackets."
     if found["type"] == "model_type":
         return f"expected a table of keys, not {found['input']!r:.60}."
+    if found["type"] in ("too_short", "string_too_short"):
+        return "it is empty. Fill it in, or remove the key."
     should = found["msg"].replace("Input should", "it should")
     return f"{found['input']!r:.60} will not do: {should}."
 

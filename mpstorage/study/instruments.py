@@ -9,24 +9,35 @@ from scipy import sparse
 
 from mpstorage.network import meters
 from mpstorage.network.arrays import Indices, Phasors, Reals, Sparse
-from mpstorage.network.circuit import GROUND, rows_across
+from mpstorage.network.circuit import GROUND, between, rows_across
 from mpstorage.network.meters import Meters, Probes, products, summed
 from mpstorage.network.powerflow import Flow
-from mpstorage.network.topology import phase_name
+from mpstorage.network.topology import Wiring, phase_name
 from mpstorage.study.feeder import Feeder
 from mpstorage.study.placement import Unit
+from mpstorage.study.terms import Terms
 
 
 @dataclass(frozen=True, eq=False)
 class Readings:
     """The state of the feeder in a planner's terms. Steps are on the first axis."""
 
-    source_kva: Phasors  # (steps,) entering at the sources' terminals
+    supply_kva: Phasors  # (steps, sources) entering at each source's terminals
     losses_kw: Reals  # (steps,) in lines and transformers
     voltage_pu: Reals  # (steps, points)
     loading: Reals  # (steps, rated conductors) as a share of the rating
-    unbalance: Reals  # (steps, three-phase buses) negative over positive sequence
-    negative_pu: Reals  # (steps, three-phase buses)
+    positive_pu: Reals  # (steps, buses with a sequence voltage)
+    negative_pu: Reals
+    branch_loading: Reals  # (steps, branch ends) as a share of a rating in kVA
+    angle_deg: Reals  # (steps, branches with an angle limit)
+
+    @property
+    def source_kva(self) -> Phasors:
+        return self.supply_kva.sum(axis=1)
+
+    @property
+    def unbalance(self) -> Reals:
+        return self.negative_pu / np.maximum(self.positive_pu, 1e-9)
 
 
 class Instruments:
@@ -39,7 +50,7 @@ class Instruments:
         self.point_rows = sparse.diags_array([1 / p.nominal_pu for p in self.points]) @ rows_across(
             [point.across for point in self.points], len(network)
         )
-        customers = (d for d in feeder.devices if not d.name.startswith("storage."))
+        customers = (d for d in feeder.devices if not d.replaced)
         used = {n for d in customers for port in d.ports for n, _ in feeder.ports[port].across}
         used |= {node for unit in units for node in unit.nodes}
         self.watched = np.array(
@@ -66,20 +77,57 @@ class Instruments:
             sparse.diags_array(1 / (rating * network.conductor_kv)[self.rated]) @ pick[self.rated]
         )
 
+        self._add_sequences(wiring)
+        self._add_powers(feeder.terms)
+
+    def _add_sequences(self, wiring: Wiring) -> None:
+        network = self.network
         phases = {bus: wiring.phases(bus) for bus in network.buses}
-        self.three_phase = [bus for bus, own in phases.items() if {1, 2, 3} <= own.keys()]
-        trios = [[phases[bus][number] for number in (1, 2, 3)] for bus in self.three_phase]
-        turns = [wiring.rotation(trio) for trio in trios]
+        numbers = (1,) if network.balanced else (1, 2, 3)
+        self.sequence_buses = [bus for bus, own in phases.items() if set(numbers) <= own.keys()]
+        groups = [[phases[bus][number] for number in numbers] for bus in self.sequence_buses]
+        turns = [1 if network.balanced else wiring.rotation(group) for group in groups]
         self._positive_rows, self._negative_rows = (
-            rows_across(
+            weight
+            * rows_across(
                 [
-                    tuple((n, turn ** (k * order) / 3) for k, n in enumerate(trio))
-                    for trio, turn in zip(trios, turns)
+                    tuple((n, turn ** (k * order)) for k, n in enumerate(group))
+                    for group, turn in zip(groups, turns)
                 ],
                 len(network),
             )
-            for order in (1, 2)
+            for order, weight in ((1, 1 / len(numbers)), (2, 0 if network.balanced else 1 / 3))
         )
+
+    def _add_powers(self, terms: Terms) -> None:
+        """Each matrix weighs the power into some conductors."""
+        network = self.network
+
+        def conductors(name: str) -> Indices:
+            index = network.element_index[name]
+            return np.arange(*network.first_conductor[index : index + 2])
+
+        def weigh(groups: list[tuple[Indices, float]]) -> Sparse:
+            pairs = [tuple((int(c), weight) for c in own) for own, weight in groups]
+            return rows_across(pairs, len(network.conductor_node)).real
+
+        self.sources = [e.name for e in network.elements if e.role == "source"]
+        self._supply = weigh([(conductors(name), -1.0) for name in self.sources])
+        self.branch_ends = [
+            f"{name} at its {end} bus" for name in terms.branch_kva for end in ("first", "second")
+        ]
+        self._branch = weigh(
+            [
+                (end, 1 / kva)
+                for name, kva in terms.branch_kva.items()
+                for end in np.split(conductors(name), 2)
+            ]
+        )
+        self.angles = list(terms.angle_deg)
+        ends = [network.conductor_node[conductors(name)].reshape(2, -1) for name in self.angles]
+        self._angle_rows = [
+            rows_across([between(own[k, 0]) for own in ends], len(network)) for k in (0, 1)
+        ]
 
     def _into(self, *roles: str) -> Sparse:
         """(nodes, conductors) sums the currents into elements with these roles, node by node."""
@@ -89,14 +137,21 @@ class Instruments:
     def read(self, voltage: Phasors, current: Phasors) -> Readings:
         """From (steps, nodes) voltages and (steps, conductors) currents, ours or an engine's."""
         v, i = voltage.T, current.T
-        negative = np.abs(self._negative_rows @ v).T
+
+        def power(weights: Sparse) -> Phasors:
+            used = np.unique(weights.indices)
+            return (weights[:, used] @ (self.network.incidence[used] @ v * np.conj(i[used]))).T
+
+        first, second = (rows @ v for rows in self._angle_rows)
         return Readings(
-            source_kva=-(v * np.conj(self._into("source") @ i)).sum(axis=0),
+            supply_kva=power(self._supply),
             losses_kw=(v * np.conj(self._into("line", "transformer") @ i)).real.sum(axis=0),
             voltage_pu=np.abs(self.point_rows @ v).T,
             loading=np.abs(self._loading_rows @ i).T,
-            unbalance=negative / np.maximum(np.abs(self._positive_rows @ v).T, 1e-9),
-            negative_pu=negative,
+            positive_pu=np.abs(self._positive_rows @ v).T,
+            negative_pu=np.abs(self._negative_rows @ v).T,
+            branch_loading=np.abs(power(self._branch)),
+            angle_deg=np.angle(first * np.conj(second), deg=True).T,
         )
 
     def read_flow(self, flow: Flow) -> Readings:
@@ -111,6 +166,13 @@ class Instruments:
             at = sparse.eye_array(len(self.network), format="csr")[nodes]
             return summed(products(probes.voltages(turn * at), probes.currents(currents[nodes])))
 
+        def weighed(weights: Sparse, turn: complex) -> Meters:
+            used = np.unique(weights.indices)
+            pick = sparse.eye_array(weights.shape[1], format="csr")[used]
+            voltages = probes.voltages(turn * self.network.incidence[used])
+            return Meters(voltages, probes.currents(pick), weights[:, used])
+
+        first, second = map(probes.voltages, self._angle_rows)
         point, terminal, positive, negative = map(
             probes.voltages,
             (self.point_rows, self.terminal_rows, self._positive_rows, self._negative_rows),
@@ -119,9 +181,15 @@ class Instruments:
         return {
             "source_kw": power(-self._into("source")),
             "source_kvar": power(-self._into("source"), -1j),
+            "supply_kw": weighed(self._supply, 1),
+            "supply_kvar": weighed(self._supply, -1j),
+            "branch_re": weighed(self._branch, 1),
+            "branch_im": weighed(self._branch, -1j),
+            "angle_re": products(first, second),
+            "angle_im": products(-1j * first, second),
             "losses_kw": power(self._into("line", "transformer")),
             "mean_negative_squared": summed(
-                products(negative, negative), 1 / max(1, len(self.three_phase))
+                products(negative, negative), 1 / max(1, len(self.sequence_buses))
             ),
             "voltage_squared": products(point, point),
             "jump_squared": products(jump, jump),

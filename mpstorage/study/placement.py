@@ -11,6 +11,8 @@ from mpstorage.network.topology import nearest_buses, phase_name
 from mpstorage.study.feeder import Feeder
 from mpstorage.study.storage import CONDUCTOR, Storage
 
+ALL_PHASES = "abc"  # the one phase of a unit on a balanced network
+
 
 @dataclass(frozen=True, eq=False)
 class Unit:
@@ -69,7 +71,11 @@ def place(spec: Storage, feeder: Feeder, steps: int) -> Unit:
             )
     has_return = wiring.has_return(nodes[0]) or bool(spec.neutral)
     three_wire = spec.connection == "three-wire" or (spec.connection is None and not has_return)
-    _check_connection(spec, feeder, bus, nodes, three_wire, has_return)
+    balanced = feeder.network.balanced
+    if balanced:  # no neutral current flows, however the converter is wired
+        three_wire, spec = False, spec.replace(neutral_current_a=None)
+    else:
+        _check_connection(spec, feeder, bus, nodes, three_wire, has_return)
 
     count = len(nodes)
     rating = _by_phase(spec, "rating_kva", count) / (
@@ -90,14 +96,14 @@ def place(spec: Storage, feeder: Feeder, steps: int) -> Unit:
         spec=spec,
         name=str(spec.name),
         bus=bus,
-        phases=tuple(phase_name(number) for number in phases),
+        phases=(ALL_PHASES,) if balanced else tuple(phase_name(number) for number in phases),
         nodes=nodes,
         neutral=GROUND if three_wire else neutral,
         three_wire=three_wire,
         rotation=wiring.rotation(nodes) if count == 3 else -1.0,
         base_kv=float(feeder.network.base_kv[nodes[0]]),
         rating_kva=rating,
-        current_a=_by_phase(spec, "current_a", count),
+        current_a=_by_phase(spec, "current_a", count) * feeder.network.phases_per_conductor,
         r_pu=_by_phase(spec, "r_pu", count),
         x_pu=_by_phase(spec, "x_pu", count),
         energy_kwh=capacity,
@@ -124,6 +130,7 @@ def _by_phase(spec: Storage, key: str, count: int) -> Reals:
 def _conductors(spec: Storage, feeder: Feeder) -> tuple[str, dict[int, int]]:
     """The bus, and the unit's nodes by conductor number."""
     bus, network = str(spec.bus).lower(), feeder.network
+    bus = feeder.aliases.get(bus, bus)
     if bus in feeder.dead_buses:
         raise InputError(
             f'bus "{spec.bus}" is not energised: no closed path joins it to a source. '
@@ -135,6 +142,13 @@ def _conductors(spec: Storage, feeder: Feeder) -> tuple[str, dict[int, int]]:
             remedy = f'Write bus = "{bus.split(".")[0]}" and name the conductors in phases.'
         raise InputError(f'the feeder has no bus "{spec.bus}". {remedy}')
     present = feeder.wiring.phases(bus)
+    if network.balanced:
+        if spec.phases not in (None, 3, "abc") or spec.connection == "split-phase":
+            raise InputError(
+                "a balanced network takes three-phase converters only. Remove phases, or set "
+                "network.balanced = false."
+            )
+        return bus, present
     asked = min(3, len(present)) if spec.phases is None else spec.phases
 
     def chosen(among: dict[int, int]) -> list[int] | None:

@@ -1,6 +1,7 @@
 """A schedule as arrays, and the tables in which people read it."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ from mpstorage.errors import InputError
 from mpstorage.network.arrays import Phasors, Reals
 from mpstorage.study.case import Case
 from mpstorage.study.feeder import Positions
+from mpstorage.study.placement import ALL_PHASES
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +64,10 @@ def converter_tables(case: Case, schedule: Schedule) -> tuple[pd.DataFrame, pd.D
         voltage_pu=voltage,
         copper_loss_kw=resistance * current**2,
     )
+    if case.feeder.network.balanced:
+        converter = converter.loc[converter.index.repeat(3)].reset_index(drop=True)
+        converter["phase"] = list(ALL_PHASES) * (len(converter) // 3)
+        converter[["p_kw", "q_kvar", "current_a", "copper_loss_kw"]] /= 3
     beyond = power.imag - reactance * current**2
     internal = [
         beyond[:, legs].sum(axis=1) - unit.external_kvar * unit.status
@@ -96,11 +102,12 @@ def device_table(case: Case, schedule: Schedule) -> pd.DataFrame:
 
 
 def control_table(steps: int, positions: Positions) -> pd.DataFrame:
-    parts = [(name, k + 1) for name, s in positions.settings.items() for k in range(s.shape[1])]
+    settings = {**positions.settings, **{n: pu[:, None] for n, pu in positions.levels.items()}}
+    parts = [(name, k + 1) for name, own in settings.items() for k in range(own.shape[1])]
     return _table(
         steps,
         {"element": [name for name, _ in parts], "part": [part for _, part in parts]},
-        position=np.hstack([np.empty((steps, 0)), *positions.settings.values()]),
+        position=np.hstack([np.empty((steps, 0)), *settings.values()]),
     )
 
 
@@ -122,8 +129,16 @@ def by_step(
     return values.reshape(steps, len(wanted))
 
 
-def leg_keys(case: Case) -> list[tuple[object, ...]]:
-    return [(unit.name, phase) for unit in case.units for phase in unit.phases]
+def by_leg(case: Case, converter: pd.DataFrame, column: str) -> Reals:
+    """(steps, legs) of a power in the table `converter`."""
+    balanced = case.feeder.network.balanced
+    keys: list[tuple[object, ...]] = [
+        (u.name, p) for u in case.units for p in (ALL_PHASES if balanced else u.phases)
+    ]
+    values = by_step(converter, ["storage", "phase"], keys, case.steps, column)
+    return values.reshape(case.steps, case.leg_count, case.feeder.network.phases_per_conductor).sum(
+        axis=2
+    )
 
 
 def schedule_from(
@@ -132,11 +147,14 @@ def schedule_from(
     """The inverse of the tables above."""
     steps, controls = case.steps, tables["controls"]
 
-    def power(table: str, keys: list[str], wanted: list[tuple[object, ...]]) -> Phasors:
-        p, q = (by_step(tables[table], keys, wanted, steps, key) for key in ("p_kw", "q_kvar"))
-        return p + 1j * q
-
-    devices = power("devices", ["device"], [(name,) for name in _device_names(case)])
+    names: list[tuple[object, ...]] = [(name,) for name in _device_names(case)]
+    legs, devices = (
+        read("p_kw") + 1j * read("q_kvar")
+        for read in (
+            partial(by_leg, case, tables["converter"]),
+            partial(by_step, tables["devices"], ["device"], names, steps),
+        )
+    )
     moved = len(case.dispatchable)
     charge, discharge, energy = (
         by_step(tables["storage"], ["storage"], [(u.name,) for u in case.units], steps, key)
@@ -148,10 +166,13 @@ def schedule_from(
         )
         for name, count in controls.groupby("element", sort=False).part.max().items()
     }
+    levels = {
+        name: settings.pop(name)[:, 0]
+        for name in case.feeder.terms.free_sources
+        if name in settings
+    }
     return Schedule(
-        injections=np.hstack(
-            [power("converter", ["storage", "phase"], leg_keys(case)), devices[:, :moved]]
-        ),
+        injections=np.hstack([legs, devices[:, :moved]]),
         charge_kw=charge,
         discharge_kw=discharge,
         energy_kwh=energy,
@@ -159,5 +180,7 @@ def schedule_from(
             [initial_kwh[u.name] if u.spec.final == "cyclic" else u.initial_kwh for u in case.units]
         ),
         voltage=voltage,
-        positions=Positions(settings, dict(zip(case.followed, devices[:, moved:].T))),
+        positions=Positions(
+            settings, dict(zip(case.followed, devices[:, moved:].T)), levels=levels
+        ),
     )

@@ -175,6 +175,18 @@ class Shedding(Section):
     max_percent: Annotated[Number, Field(ge=0, le=100)] = 100.0
 
 
+class NetworkOptions(Section):
+    """How a pandapower or MATPOWER network is read. The numbers stand in for data it lacks."""
+
+    balanced: bool | None = None
+    line_r0_ratio: Positive = 4.0
+    line_x0_ratio: Positive = 3.0
+    line_c0_ratio: NotNegative = 1.0
+    source_fault_ka: Positive = 15.0
+    source_rx_ratio: NotNegative = 0.1
+    source_x0_ratio: Positive = 1.0
+
+
 class Controls(Section):
     """How the feeder's regulators and switched capacitors are treated."""
 
@@ -202,6 +214,7 @@ class Study(Section):
 
     feeder: Annotated[Any, PlainValidator(_feeder)]
     storage: tuple[Storage, ...] = ()
+    network: NetworkOptions = NetworkOptions()
     horizon: Horizon = Horizon()
     profiles: Profiles = Profiles()
     limits: Limits = Limits()

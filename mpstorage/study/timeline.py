@@ -54,9 +54,12 @@ class Shape:
     holds: bool = False  # between `at_hours`, keep the last value instead
     reactive: Reals | None = None
     actual: bool = False  # kW and kvar, not multipliers
+    by_step: bool = False  # one point for each step, however long that is
 
     def points_read(self, timeline: Timeline) -> Indices | None:
         """The point that each step spans exactly, if steps and points line up."""
+        if self.by_step:
+            return np.arange(len(timeline)) % len(self.values)
         if self.at_hours is None:
             place = timeline.edges / self.interval_h
             whole = np.round(place)

@@ -203,7 +203,9 @@ class DeviceReader:
 
     def _storage(self, name: str) -> Device:
         """As it stands in the circuit. A study switches it off and dispatches a unit instead."""
-        return Device(**self._generating(name, self._inverter_model(), followed=True), kva=0j)
+        return Device(
+            **self._generating(name, self._inverter_model(), followed=True), kva=0j, replaced=True
+        )
 
     def sources(self) -> list[Source]:
         """In the order of the network's driven conductors."""

@@ -165,9 +165,7 @@ class _Import:
             storage = [
                 read_storage(engine, name, self.notes) for name in list(engine.each("storage"))
             ]
-            if names := [
-                devices[i].name for i in followed if not devices[i].name.startswith("storage.")
-            ]:
+            if names := [devices[i].name for i in followed if not devices[i].replaced]:
                 self.notes.append(
                     "These control their own output, which is read from OpenDSS step by step: "
                     f"{some(names)}."

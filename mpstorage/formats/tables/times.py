@@ -177,6 +177,15 @@ def _from_counter(cells: Cells, free: list[int]) -> Times:
             if name in ("step", "timestep", "time step"):
                 raise
             continue
+        if (
+            name in _TIME_NAMES
+            and 20_000 < count.min() <= count.max() < 80_000
+            and (count % 1).any()
+        ):
+            minutes = np.round(count * 1440).tolist()  # a spreadsheet's serial dates
+            return _in_order(
+                cells, [datetime(1899, 12, 30) + timedelta(minutes=m) for m in minutes], None
+            )
         order = np.argsort(count, kind="stable")
         strides = np.diff(count[order])
         if name in _HOURS_PER and len(rows) > 1 and strides.all():

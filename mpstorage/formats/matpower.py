@@ -1,0 +1,213 @@
+"""MATPOWER cases, with the storage table of PowerModels."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from mpstorage.errors import InputError, some
+from mpstorage.formats.matpower_text import Matrix, read_matrices
+from mpstorage.formats.tabular.feeder import feeder_of
+from mpstorage.formats.tabular.system import Injection, Supply, System, plain_zero_sequence
+from mpstorage.formats.tabular.typical import source_ohms
+from mpstorage.formats.text import locate
+from mpstorage.network.sequence import Branch, Shunt, TwoPort
+from mpstorage.study.feeder import Feeder
+from mpstorage.study.schema import NetworkOptions
+from mpstorage.study.storage import Storage
+from mpstorage.study.terms import Cost, piecewise
+
+COLUMNS = {"bus": 13, "gen": 10, "branch": 11, "gencost": 4, "storage": 17}
+_READ = {*COLUMNS, "version", "basemva", "time_elapsed", "storage_data"}
+HOLDS_VOLTAGE, REFERENCE, ISOLATED = 2, 3, 4
+
+
+def from_matpower(path: str | Path) -> Feeder:
+    """Import a MATPOWER `.m` file as a balanced network. The file is read, never run."""
+    file = locate(path)
+    return feeder_of((file.stem, read_matrices(file)), _read, file)
+
+
+def _read(tables: tuple[str, dict[str, Matrix]], options: NetworkOptions) -> System:
+    return _Case(*tables, options).system
+
+
+class _Case:
+    def __init__(self, name: str, tables: dict[str, Matrix], options: NetworkOptions) -> None:
+        self.tables, self.options, self.line = tables, options, 0
+        for key in ("baseMVA", "bus", "gen", "branch"):
+            if key.lower() not in tables:
+                raise InputError(f"there is no mpc.{key}. Save the case in MATPOWER's format 2.")
+        self.base_mva = self._positive("basemva")
+        self.system = system = System(name, 50.0, options.balanced is not False)
+        if "time_elapsed" in tables:
+            system.step_minutes = 60 * self._positive("time_elapsed")
+        self.kinds: dict[str, tuple[float, float]] = {}  # each bus's type and angle
+        try:
+            self._buses()
+            self._generators()
+            self._branches()
+            self._storage()
+        except InputError as error:
+            raise InputError(f"line {self.line}: {error}") from None
+        for key in ("dcline", "switch"):
+            if key in tables and tables[key].rows:
+                system.unsupported.append(
+                    f"mpc.{key} is not modelled. Replace it with generators or branches."
+                )
+        if unread := [f"mpc.{key}" for key in tables if key not in _READ]:
+            system.notes.append(f"These tables are not read: {some(unread, 12)}.")
+        if not system.balanced:
+            system.notes.append("The phases of each branch are taken as equal and not coupled.")
+
+    def _positive(self, key: str) -> float:
+        matrix = self.tables[key]
+        if len(matrix.rows) != 1 or not 0 < matrix.rows[0][1][0] < np.inf:
+            raise InputError(f"line {matrix.line}: mpc.{key} is not a positive number. Correct it.")
+        return matrix.rows[0][1][0]
+
+    def _rows(self, key: str) -> Iterator[tuple[int, list[float]]]:
+        rows = self.tables[key].rows if key in self.tables else []
+        for number, (self.line, row) in enumerate(rows, 1):
+            if len(row) < COLUMNS[key] or (len(row) != len(rows[0][1]) and key != "gencost"):
+                wanted = max(COLUMNS[key], len(rows[0][1]))
+                raise InputError(
+                    f"this row of mpc.{key} has {len(row)} columns, not {wanted}. Correct it."
+                )
+            yield number, row
+
+    def _bus(self, number: float) -> str | None:
+        """None for a bus that is out of service."""
+        if (bus := f"{number:.0f}") not in self.kinds:
+            raise InputError(f"there is no bus {bus} in mpc.bus. Add it, or correct the number.")
+        return bus if bus in self.system.kv else None
+
+    def _buses(self) -> None:
+        system = self.system
+        for _, (number, kind, p, q, g, b, _, _, angle, kv, _, high, low, *_) in self._rows("bus"):
+            if (bus := f"{number:.0f}") in self.kinds:
+                raise InputError(f"bus {bus} is listed twice. Give each its own number.")
+            self.kinds[bus] = (kind, angle)
+            if kind == ISOLATED:
+                system.dead.add(bus)
+                continue
+            system.kv[bus] = kv = kv if kv > 0 else 1.0
+            system.terms.voltage_pu[bus] = (low, high)
+            if p or q:
+                system.injections.append(
+                    Injection(f"load.{bus}", bus, np.array([1000 * complex(p, q)]))
+                )
+            if g or b:
+                system.shunts.append(
+                    Shunt(f"shunt.{bus}", "shunt", bus, (complex(g, b) / kv**2,) * 3)
+                )
+
+    def _generators(self) -> None:
+        """The first generator at a reference bus is the source; its voltage is a decision."""
+        system, terms, names = self.system, self.system.terms, []
+        for number, (at, p, q, q_max, q_min, pu, _, status, p_max, p_min, *more) in self._rows(
+            "gen"
+        ):
+            names.append(name := f"gen.{number}")
+            if (bus := self._bus(at)) is None or status <= 0:
+                continue
+            if p_min > p_max or q_min > q_max:
+                raise InputError(f"{name} has a lower limit above its upper one. Swap them.")
+            if more[1:2] and more[0] != more[1]:
+                system.notes.append(f"The capability curve of {name} is not modelled.")
+            kind, angle = self.kinds[bus]
+            if kind == REFERENCE and all(supply.bus != bus for supply in system.supplies):
+                ohms = source_ohms(system.kv[bus], self.options)
+                system.supplies.append(Supply(name, bus, np.array([pu]), angle, *ohms))
+                terms.free_sources.append(name)
+                terms.supply_kw[name] = (1000 * p_min, 1000 * p_max)
+                terms.supply_kvar[name] = (1000 * q_min, 1000 * q_max)
+                continue
+            low, high, low_q, high_q = -1000 * np.array([[p_max], [p_min], [q_max], [q_min]])
+            kva, usual_pu = np.array([-1000 * complex(p, q)]), pu if kind == HOLDS_VOLTAGE else None
+            system.injections.append(
+                Injection(
+                    name, bus, kva, "generator", offer=(low, high, low_q, high_q), usual_pu=usual_pu
+                )
+            )
+        if not system.supplies:
+            raise InputError(
+                "no generator is in service at a bus of type 3. Make one the reference."
+            )
+        self._costs(names)
+
+    def _costs(self, names: list[str]) -> None:
+        count = len(self.tables["gencost"].rows) if "gencost" in self.tables else 0
+        for number, (model, _, _, size, *values) in self._rows("gencost"):
+            if count not in (len(names), 2 * len(names)):
+                raise InputError(
+                    f"mpc.gencost has {count} rows for {len(names)} generators. Give one each."
+                )
+            name, needed = names[(number - 1) % len(names)], int(size) * (2 if model == 1 else 1)
+            if model not in (1, 2) or not 0 <= needed <= len(values):
+                raise InputError(
+                    f"the cost of {name} is not model 1 or 2 with n terms. Correct it."
+                )
+            cost, values = Cost(name, number > len(names), -1), values[:needed]
+            if model == 1:
+                cost = replace(cost, lines=piecewise(values[::2], values[1::2]))
+            elif any(values[:-3]):
+                raise InputError(f"the cost of {name} is above second order. Fit a quadratic.")
+            else:
+                constant, linear, quadratic, *_ = [*values[::-1], 0.0, 0.0, 0.0]
+                cost = replace(cost, polynomial=(constant, linear, quadratic))
+            self.system.terms.costs.append(cost)
+
+    def _branches(self) -> None:
+        system = self.system
+        for number, (one, other, r, x, b, mva, _, _, tap, shift, status, *angles) in self._rows(
+            "branch"
+        ):
+            name, first, second = f"branch.{number}", self._bus(one), self._bus(other)
+            if first is None or second is None or status <= 0:
+                continue
+            if not (r or x) or first == second:
+                raise InputError(f"{name} has no impedance, or one bus only. Merge its buses.")
+            ratio = (tap or 1.0) * system.kv[first] / system.kv[second]
+            base = system.kv[second] ** 2 / self.base_mva
+            positive = TwoPort(complex(r, x) * base, (0.5j * b / base / ratio**2, 0.5j * b / base))
+            role = "line" if ratio == 1 and not shift else "transformer"
+            branch = Branch(name, role, (first, second), positive, positive, ratio, shift)
+            system.branches.append(
+                replace(branch, zero=plain_zero_sequence(branch)) if shift else branch
+            )
+            if mva > 0:
+                system.terms.branch_kva[name] = 1000 * mva
+            low, high = angles[:2] if any(angles[:2]) and len(angles) > 1 else (-360, 360)
+            if low > -90 or high < 90:
+                system.terms.angle_deg[name] = (
+                    low if low > -90 else -np.inf,
+                    high if high < 90 else np.inf,
+                )
+
+    def _storage(self) -> None:
+        system, more = self.system, self.tables.get("storage_data", Matrix(0, []))
+        if unread := [name for name in more.names if name != "current_rating"]:
+            system.notes.append(f"These columns of mpc.storage_data are not read: {some(unread)}.")
+        for number, row in self._rows("storage"):
+            if (bus := self._bus(row[0])) is None or row[16] <= 0:
+                continue
+            name, kilo = f"storage.{number}", [1000 * value for value in row]
+            keys = dict(zip(("initial_kwh", "energy_kwh", "charge_kw", "discharge_kw"), kilo[3:]))
+            keys |= {"charge_efficiency": row[7], "discharge_efficiency": row[8]}
+            keys |= dict(zip(("rating_kva", "q_min_kvar", "q_max_kvar"), kilo[9:]))
+            keys |= {
+                "r_pu": row[12] * row[9] / self.base_mva,
+                "x_pu": row[13] * row[9] / self.base_mva,
+            }
+            keys |= {"external_kw": kilo[14], "external_kvar": kilo[15]}
+            extra = (
+                dict(zip(more.names, more.rows[number - 1][1])) if number <= len(more.rows) else {}
+            )
+            if "current_rating" in extra:  # in MVA at 1 pu
+                keys["current_a"] = 1000 * extra["current_rating"] / (3**0.5 * system.kv[bus])
+            system.storage.append(Storage(name=name, bus=bus, final="free", **keys))
+            system.injections.append(
+                Injection(name, bus, np.array([complex(*kilo[1:3])]), "replaced")
+            )

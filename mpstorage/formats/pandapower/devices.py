@@ -1,0 +1,273 @@
+"""pandapower's sources, loads, generators and storage, with their limits and costs."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from mpstorage.errors import InputError, some
+from mpstorage.formats.pandapower.buses import Buses
+from mpstorage.formats.pandapower.rows import Row, Tables
+from mpstorage.formats.tabular.system import Injection, Supply, System
+from mpstorage.formats.tabular.typical import source_data, source_ohms
+from mpstorage.network.arrays import Phasors, Reals
+from mpstorage.network.sequence import Branch, Shunt, TwoPort
+from mpstorage.study.schema import NetworkOptions
+from mpstorage.study.storage import Storage
+from mpstorage.study.terms import Cost, piecewise
+
+_LIMITS = ("min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar")
+_ANY = (-math.inf, math.inf) * 2
+_OWN_COLUMNS = ("name", "bus", "in_service")  # of net.storage; any other key of a unit is extra
+
+
+def _power(row: Row, part: str = "") -> Phasors:
+    kva = row.series(f"p{part}_mw") + 1j * row.series(f"q{part}_mvar", 0)
+    return 1000 * kva * row.series("scaling", 1)
+
+
+class Devices:
+    def __init__(
+        self, tables: Tables, system: System, buses: Buses, options: NetworkOptions
+    ) -> None:
+        self.tables, self.system, self.buses, self.options = tables, system, buses, options
+        self.assumed: list[str] = []  # sources without fault data
+        self._fixed: list[str] = []  # controllable, but without a range
+        self._idle: list[str] = []
+        readers = {
+            "ext_grid": self._source,
+            "gen": self._generator,
+            "load": self._load,
+            "sgen": self._static,
+            "asymmetric_load": self._asymmetric,
+            "asymmetric_sgen": self._asymmetric,
+            "motor": self._motor,
+            "shunt": self._shunt,
+            "ward": self._ward,
+            "xward": self._ward,
+            "storage": self._storage,
+        }
+        for table, read in readers.items():
+            for row in tables.rows(table):
+                if (bus := buses.at(row)) is not None:
+                    read(row, bus)
+        self._costs()
+        if self._fixed:
+            system.notes.append(
+                "These lack min_p_mw or max_p_mw, so they keep their set-points: "
+                f"{some(self._fixed)}."
+            )
+        if self._idle:
+            system.notes.append(
+                "These are not controllable, so they keep their p_mw, whatever their charge: "
+                f"{some(self._idle)}."
+            )
+
+    def _source(self, row: Row, bus: str) -> None:
+        kv, terms = self.system.kv[bus], self.system.terms
+        typical = source_data(kv, self.options)
+        if not all(map(row.has, typical)):
+            self.assumed.append(row.name)
+        data = {key: row.number(key, value) for key, value in typical.items()}
+        data |= {key: row.positive(key, data[key]) for key in ("s_sc_max_mva", "x0x_max")}
+        ohms = source_ohms(kv, self.options, data)
+        self.system.supplies.append(
+            Supply(row.name, bus, row.series("vm_pu"), row.number("va_degree", 0), *ohms)
+        )
+        low, high, low_q, high_q = (1000 * row.number(*pair) for pair in zip(_LIMITS, _ANY))
+        terms.supply_kw[row.name], terms.supply_kvar[row.name] = (low, high), (low_q, high_q)
+        if row.flag("controllable") and bus in terms.voltage_pu:
+            terms.free_sources.append(row.name)
+
+    def _offer(self, row: Row, kvar: Reals | None, sign: int, default: bool = False) -> Any:
+        """The range of power drawn. Reactive power without limits stays at `kvar`, if given."""
+        if not row.flag("controllable", default):
+            return None
+        low, high, low_q, high_q = (1000 * row.series(*pair) for pair in zip(_LIMITS, _ANY))
+        if row.flag("reactive_capability_curve"):
+            self.system.notes.append(f"The capability curve of {row.name} is not modelled.")
+        if not (np.isfinite(low).all() and np.isfinite(high).all()):
+            self._fixed.append(row.name)
+            return None
+        if (low > high).any() or (low_q > high_q).any():
+            raise InputError(f"{row.name}: a lower limit is above its upper one. Swap them.")
+        if kvar is not None:
+            low_q, high_q = (np.where(np.isfinite(q), q, sign * kvar) for q in (low_q, high_q))
+        return (low, high, low_q, high_q) if sign > 0 else (-high, -low, -high_q, -low_q)
+
+    def _generator(self, row: Row, bus: str) -> None:
+        if row.flag("slack"):
+            return self._source(row, bus)
+        kw, pu = -1000 * row.series("p_mw") * row.series("scaling", 1), row.positive("vm_pu")
+        if (offer := self._offer(row, None, -1, default=True)) is None:
+            offer = (
+                kw,
+                kw,
+                -1000 * row.series("max_q_mvar", math.inf),
+                -1000 * row.series("min_q_mvar", -math.inf),
+            )
+            self.system.terms.held_pu[bus] = pu
+        elif row.has("min_vm_pu") or row.has("max_vm_pu"):
+            self.buses.narrow(
+                bus, row.number("min_vm_pu", -math.inf), row.number("max_vm_pu", math.inf)
+            )
+        self.system.injections.append(
+            Injection(row.name, bus, kw + 0j, "generator", offer=offer, usual_pu=pu)
+        )
+        return None
+
+    def _load(self, row: Row, bus: str) -> None:
+        z, i, zq, iq = (
+            row.number(f"const_{kind}_{side}_percent", row.number(f"const_{kind}_percent", 0)) / 100
+            for side in "pq"
+            for kind in "zi"
+        )
+        kva, delta = _power(row), row.text("type").lower() == "delta"
+        offer = self._offer(row, kva.imag, 1)
+        self.system.injections.append(
+            Injection(row.name, bus, kva, delta=delta, shares=(z, i, zq, iq), offer=offer)
+        )
+
+    def _static(self, row: Row, bus: str) -> None:
+        kva, delta = -_power(row), row.text("type").lower() == "delta"
+        offer = self._offer(row, kva.imag, -1)
+        self.system.injections.append(
+            Injection(row.name, bus, kva, "static", delta=delta, offer=offer)
+        )
+
+    def _asymmetric(self, row: Row, bus: str) -> None:
+        sign, kind = (1, "load") if row.table == "asymmetric_load" else (-1, "static")
+        for phase, letter in enumerate("abc"):
+            if (kva := sign * _power(row, f"_{letter}")).any():
+                delta = row.text("type").lower() == "delta"
+                self.system.injections.append(
+                    Injection(f"{row.name}:{letter}", bus, kva, kind, phase, delta)
+                )
+
+    def _motor(self, row: Row, bus: str) -> None:
+        share = row.series("loading_percent", 100) / row.positive("efficiency_percent", 100)
+        kw = 1000 * row.series("pn_mech_mw") * share * row.series("scaling", 1)
+        kvar = np.abs(kw) * math.sqrt(max(row.positive("cos_phi") ** -2 - 1, 0))
+        self.system.injections.append(Injection(row.name, bus, kw + 1j * kvar))
+
+    def _add_shunt(self, name: str, bus: str, mva: complex, kv: float) -> None:
+        if mva:
+            self.system.shunts.append(Shunt(name, "shunt", bus, (mva.conjugate() / kv**2,) * 3))
+
+    def _shunt(self, row: Row, bus: str) -> None:
+        if row.flag("step_dependency_table"):
+            self.system.unsupported.append(
+                f"{row.name} takes its power from a step table. Give it p_mw and q_mvar."
+            )
+        mva = complex(row.number("p_mw", 0), row.number("q_mvar")) * row.number("step", 1)
+        self._add_shunt(row.name, bus, mva, row.positive("vn_kv", self.system.kv[bus]))
+
+    def _ward(self, row: Row, bus: str) -> None:
+        system, kv = self.system, self.system.kv[bus]
+        system.injections.append(
+            Injection(row.name, bus, 1000 * (row.series("ps_mw") + 1j * row.series("qs_mvar")))
+        )
+        self._add_shunt(
+            f"{row.name}:shunt", bus, complex(row.number("pz_mw"), row.number("qz_mvar")), kv
+        )
+        if row.table == "xward":  # a voltage behind an impedance, with no active power
+            inner, pu = self.buses.extra(row, "inner", kv), row.positive("vm_pu")
+            side = TwoPort(complex(row.number("r_ohm"), row.number("x_ohm")) or 1e-9j)
+            system.branches.append(Branch(f"{row.name}:link", "line", (bus, inner), side, side))
+            zero, system.terms.held_pu[inner] = np.zeros(1), pu
+            offer = (zero, zero, zero - math.inf, zero + math.inf)
+            system.injections.append(
+                Injection(
+                    f"{row.name}:source", inner, zero + 0j, "generator", offer=offer, usual_pu=pu
+                )
+            )
+
+    def _storage(self, row: Row, bus: str) -> None:
+        kva, dispatched = _power(row), row.flag("controllable", True)
+        self.system.injections.append(
+            Injection(row.name, bus, kva, "replaced" if dispatched else "load")
+        )
+        if not dispatched:
+            self._idle.append(row.name)
+            return
+        low, high, low_q, high_q = (1000 * row.number(*pair) for pair in zip(_LIMITS, _ANY))
+        if low > 0 or high < 0:
+            raise InputError(
+                f"{row.name}: min_p_mw and max_p_mw leave it no way to rest. Let them span zero."
+            )
+        kw, kvar = (
+            max((abs(x) for x in own if math.isfinite(x)), default=0)
+            for own in ((low, high), (low_q, high_q))
+        )
+        capacity = 1000 * row.number("max_e_mwh")
+        stated = {
+            "rating_kva": 1000 * row.number("sn_mva", 0)
+            or math.hypot(kw, kvar)
+            or float(np.abs(kva).max())
+            or math.inf,
+            "energy_kwh": capacity,
+            "reserve_kwh": 1000 * row.number("min_e_mwh", 0) or math.inf,
+            "initial_kwh": capacity * row.number("soc_percent") / 100
+            if row.has("soc_percent")
+            else math.inf,
+            "charge_kw": high,
+            "discharge_kw": -low,
+            "q_min_kvar": low_q,
+            "q_max_kvar": high_q,
+        }
+        keys: dict[str, Any] = {key: value for key, value in stated.items() if math.isfinite(value)}
+        keys |= {
+            key: row.cells[key]
+            for key in Storage.model_fields
+            if key not in _OWN_COLUMNS and row.has(key)
+        }
+        if isinstance(keys.get("phases"), float):
+            keys["phases"] = int(keys["phases"])
+        try:
+            self.system.storage.append(Storage(name=row.name, bus=bus, **keys))
+        except InputError as error:
+            raise InputError(
+                *(f"{row.name}: {p.removeprefix('Storage: ')}" for p in error.problems)
+            ) from None
+        note = (
+            "Storage without the columns charge_efficiency and discharge_efficiency "
+            "is taken as 95 % efficient each way."
+        )
+        if not {"charge_efficiency", "preset"} & keys.keys() and note not in self.system.notes:
+            self.system.notes.append(note)
+
+    def _costs(self) -> None:
+        """Each is a function of the power in its element's own table and sign."""
+        costs = self.system.terms.costs
+        for row in [*self.tables.rows("poly_cost"), *self.tables.rows("pwl_cost")]:
+            kind = row.text("et")
+            cost = Cost(
+                f"{kind}.{row.number('element'):.0f}",
+                False,
+                1 if kind in ("load", "storage") else -1,
+            )
+            if row.table == "poly_cost":
+                for side, unit in (("p", "mw"), ("q", "mvar")):
+                    columns = (
+                        f"c{side}0_eur",
+                        f"c{side}1_eur_per_{unit}",
+                        f"c{side}2_eur_per_{unit}2",
+                    )
+                    a, b, c = (row.number(column, 0) for column in columns)
+                    if a or b or c:
+                        costs.append(replace(cost, reactive=side == "q", polynomial=(a, b, c)))
+                continue
+            try:
+                starts, ends, slopes = np.array(row.cells["points"], float).T
+                if (starts[1:] != ends[:-1]).any():
+                    raise ValueError
+                values = starts[0] * slopes[0] + np.append(0, np.cumsum((ends - starts) * slopes))
+                lines = piecewise([starts[0], *ends], values.tolist())
+            except (KeyError, TypeError, ValueError):
+                raise InputError(
+                    f"{row.name}: points must be adjoining [from, to, slope] lists. Correct them."
+                ) from None
+            except InputError as error:
+                raise InputError(f"{row.name}: {error}") from None
+            costs.append(replace(cost, reactive=row.text("power_type") == "q", lines=lines))

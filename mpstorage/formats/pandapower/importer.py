@@ -1,0 +1,221 @@
+"""From a pandapower network to a feeder."""
+
+import copy
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from mpstorage.errors import InputError, some
+from mpstorage.formats.pandapower import transformers
+from mpstorage.formats.pandapower.buses import Buses
+from mpstorage.formats.pandapower.devices import Devices
+from mpstorage.formats.pandapower.files import as_net, read_net
+from mpstorage.formats.pandapower.profiles import Profiles, gather, other_controllers
+from mpstorage.formats.pandapower.rows import PROFILES, STEP_MINUTES, Row, Tables
+from mpstorage.formats.tabular.feeder import feeder_of
+from mpstorage.formats.tabular.system import System
+from mpstorage.formats.text import locate
+from mpstorage.network.sequence import Branch, TwoPort
+from mpstorage.study.feeder import Feeder
+from mpstorage.study.schema import NetworkOptions
+
+PICKLES = (".p", ".pkl", ".pickle")
+_READ = {
+    *("bus", "switch", "line", "trafo", "trafo3w", "impedance", "ext_grid", "gen", "load", "sgen"),
+    *("asymmetric_load", "asymmetric_sgen", "motor", "shunt", "ward", "xward", "storage"),
+    *("poly_cost", "pwl_cost", "trafo_characteristic_table", PROFILES),
+}
+_OF_NO_EFFECT = ("res_", "_", "controller", "output_writer", "bus_geodata", "line_geodata")
+_SETTINGS = ("name", "f_hz", "sn_mva", "std_types", "user_pf_options", STEP_MINUTES)
+_OTHER_CONTROLLERS = "mpstorage_other_controllers"
+
+
+def from_pandapower(
+    net: Any, profiles: Profiles | None = None, time_steps: Sequence[Any] | None = None
+) -> Feeder:
+    """Import a `pandapowerNet`, or the JSON file of one. The network is left unchanged.
+
+    `profiles` maps a table and column, as ("load", "p_mw"), to a DataFrame with a row per time
+    step and a column per element. `ConstControl` objects and SimBench profiles on the network
+    count too. `time_steps` picks rows by their index.
+    """
+    path = None
+    if isinstance(net, str | Path):
+        if (path := locate(net)).suffix.lower() in PICKLES:
+            raise InputError(
+                f"{path}: opening a pickle can run code, so it is refused. If you trust the file, "
+                'convert it: pandapower.to_json(pandapower.from_pickle(file), "net.json").'
+            )
+        net = read_net(path)
+    elif not isinstance(net, dict) or not isinstance(net.get("bus"), pd.DataFrame):
+        raise InputError(f"expected a pandapowerNet or a path, not {type(net).__name__}.")
+    try:
+        table, minutes = gather(net, profiles, time_steps)
+    except InputError as error:
+        raise InputError(f"{path or 'net'}: {error}") from None
+    own = as_net(
+        {
+            key: frame.copy()
+            for key, frame in net.items()
+            if isinstance(frame, pd.DataFrame) and not key.startswith(_OF_NO_EFFECT)
+        }
+        | {key: copy.deepcopy(net[key]) for key in _SETTINGS if key in net}
+        | {_OTHER_CONTROLLERS: other_controllers(net) or net.get(_OTHER_CONTROLLERS, [])}
+    )
+    if not table.empty:
+        own[PROFILES], own[STEP_MINUTES] = table.reset_index(drop=True), minutes
+    return feeder_of(own, _read, path if profiles is None and time_steps is None else None)
+
+
+def _read(net: Any, options: NetworkOptions) -> System:
+    tables = Tables(net)
+    system = System(str(net.name or "net"), float(net.f_hz), bool(options.balanced))
+    system.rows, system.step_minutes = max(1, len(tables.profiles)), net.get(STEP_MINUTES)
+    buses = Buses(tables, system)
+    devices = Devices(tables, system, buses, options)
+    lacking: dict[str, list[str]] = {
+        table: [] for table in ("line", "trafo", "trafo3w", "impedance")
+    }
+    for table, names in lacking.items():
+        for row in tables.rows(table):
+            if table == "trafo":
+                branches = transformers.two_windings(row, net, buses)
+            elif table == "trafo3w":
+                branches = transformers.three_windings(row, net, buses, system.kv)
+            else:
+                branches = (_line if table == "line" else _impedance)(row, system, buses, options)
+            system.branches += branches
+            if share := row.number("max_loading_percent", 0) / 100:
+                system.terms.loading.update(dict.fromkeys((b.name for b in branches), share))
+            if not row.has(
+                {"line": "r0_ohm_per_km", "trafo": "vk0_percent", "impedance": "xft0_pu"}.get(
+                    table, ""
+                )
+            ):
+                names.append(row.name)
+    if not system.balanced:
+        system.notes += _assumptions(lacking, devices.assumed, options)
+    _name_the_rest(tables, system)
+    return system
+
+
+def line_zero_sequence(row: Any, options: NetworkOptions) -> dict[str, Any]:
+    """Typical values by column, for one row's cells or a whole table."""
+    return {
+        "r0_ohm_per_km": options.line_r0_ratio * row["r_ohm_per_km"],
+        "x0_ohm_per_km": options.line_x0_ratio * row["x_ohm_per_km"],
+        "c0_nf_per_km": options.line_c0_ratio * row["c_nf_per_km"],
+    }
+
+
+def _line(row: Row, system: System, buses: Buses, options: NetworkOptions) -> list[Branch]:
+    live = [bus for column in ("from_bus", "to_bus") if (bus := buses.at(row, column))]
+    if not live:
+        return []
+    first, second = (
+        buses.terminal(row, end, "l", system.kv[live[0]]) for end in ("from_bus", "to_bus")
+    )
+    km, count = row.positive("length_km"), row.positive("parallel", 1)
+    given = {key: row.number(key) for key in ("r_ohm_per_km", "x_ohm_per_km", "c_nf_per_km")}
+    zero = [row.number(*pair) for pair in line_zero_sequence(given, options).items()]
+    sides: list[TwoPort] = []
+    for (r, x, c), g in (
+        (given.values(), row.number("g_us_per_km", 0)),
+        (zero, row.number("g0_us_per_km", 0)),
+    ):
+        if not (r or x) and not (sides and system.balanced):
+            raise InputError(
+                f"{row.name}: a sequence has no impedance. Give it one, or use a bus-bus switch."
+            )
+        siemens = complex(g * 1e-6, 2e-9 * math.pi * system.frequency * c) * km * count / 2
+        sides.append(TwoPort(complex(r, x) * km / count, (siemens, siemens)))
+    amps = 1000 * row.number("max_i_ka", math.inf) * row.number("df", 1) * count or math.inf
+    # pandapower takes a line as one in per unit, even between buses of different vn_kv.
+    ratio = system.kv[first] / system.kv[second]
+    if ratio != 1:
+        system.unsupported.append(f"{row.name} joins buses of different vn_kv. Use a transformer.")
+    return [Branch(row.name, "line", (first, second), sides[0], sides[1], rating_a=(amps, amps))]
+
+
+def _impedance(row: Row, system: System, buses: Buses, _: NetworkOptions) -> list[Branch]:
+    if (ends := buses.ends(row, "from_bus", "to_bus")) is None:
+        return []
+    ratio, base = (
+        system.kv[ends[0]] / system.kv[ends[1]],
+        system.kv[ends[1]] ** 2 / row.positive("sn_mva"),
+    )
+
+    def side(zero: str) -> TwoPort:
+        def pair(*parts: str) -> complex:
+            return complex(*(row.number(f"{p}{zero}_pu", row.number(f"{p}_pu", 0)) for p in parts))
+
+        forward, back = pair("rft", "xft"), pair("rtf", "xtf")
+        if not (forward and back):
+            raise InputError(f"{row.name}: it has no impedance. Use a bus-bus switch.")
+        shunts = (pair("gf", "bf") / base / ratio**2, pair("gt", "bt") / base)
+        return TwoPort(forward * base, shunts, None if back == forward else back * base)
+
+    return [
+        Branch(row.name, "line" if ratio == 1 else "transformer", ends, side(""), side("0"), ratio)
+    ]
+
+
+def _assumptions(lacking: dict[str, list[str]], sources: list[str], o: NetworkOptions) -> list[str]:
+    said = [
+        (
+            lacking["line"],
+            f"R0, X0 and C0 of {o.line_r0_ratio:g}, {o.line_x0_ratio:g} and "
+            f"{o.line_c0_ratio:g} times the positive sequence",
+        ),
+        (
+            lacking["trafo"] + lacking["trafo3w"],
+            "Z0 equal to the short-circuit impedance and, without a vector group, "
+            "Dyn or YNyn as the phase shift implies",
+        ),
+        (lacking["impedance"], "Z0 equal to Z1"),
+        (
+            sources,
+            f"where missing, a fault current of {o.source_fault_ka:g} kA, R/X of "
+            f"{o.source_rx_ratio:g} and X0/X of {o.source_x0_ratio:g}",
+        ),
+    ]
+    return [
+        f"Zero-sequence data is assumed for {some(names, 3)}: {what}."
+        for names, what in said
+        if names
+    ]
+
+
+def _name_the_rest(tables: Tables, system: System) -> None:
+    net, unread = tables.net, []
+    for key, frame in net.items():
+        if (
+            isinstance(frame, pd.DataFrame)
+            and len(frame)
+            and key not in _READ
+            and not key.startswith(_OF_NO_EFFECT)
+        ):
+            if key == "measurement" or not any("bus" in str(column) for column in frame):
+                unread.append(key)
+            elif names := [row.name for row in tables.rows(key)]:
+                system.unsupported.append(
+                    f"{some(names, 3)}: this kind of element is not modelled. "
+                    "Replace it, or take it out of service."
+                )
+    if unread:
+        system.notes.append(f"These tables are not read: {some(unread, 12)}.")
+    if others := net.get(_OTHER_CONTROLLERS):
+        system.notes.append(
+            f"These controllers are not run, so what they move stays as it is: {some(others)}."
+        )
+    if net.get("user_pf_options"):
+        system.notes.append(f"user_pf_options are not applied: {some(net.user_pf_options)}.")
+    varying = {tuple(str(column).split(".")[:2]) for column in tables.profiles}
+    system.unsupported += [
+        f"{table}.{column} has a profile, but cannot vary here. Remove the profile."
+        for table, column in sorted(varying - tables.followed)
+        if any(tables.rows(table))
+    ]

@@ -1,0 +1,1 @@
+"""Networks given as tables of buses and branches, whichever tool they come from."""

@@ -1,0 +1,167 @@
+"""Joining a study to its feeder, with all that is wrong or assumed named."""
+
+from collections import Counter
+from collections.abc import Mapping
+
+import numpy as np
+
+from mpstorage.errors import InputError, some
+from mpstorage.network.arrays import Reals
+from mpstorage.study.case import Case, injection_sizes
+from mpstorage.study.devices import Device, Load, Machine, PvSystem
+from mpstorage.study.dispatchable import dispatchables, matching
+from mpstorage.study.instruments import Instruments
+from mpstorage.study.limits import limits_of
+from mpstorage.study.placement import Unit, place
+from mpstorage.study.schema import Study
+from mpstorage.study.storage import Storage, overridden
+from mpstorage.study.timeline import Sampler, Shape, Timeline
+
+MOST_NODE_STEPS = 30_000_000
+
+
+def storage_of(study: Study) -> list[Storage]:
+    """The feeder's own units and the study's, named. A shared name overrides the feeder's unit."""
+    own = {str(unit.name).lower(): unit for unit in study.feeder.storage}
+    found = []
+    for number, unit in enumerate(study.storage, 1):
+        base = own.pop(str(unit.name).lower(), None)
+        keys = unit.given() if base is None else overridden(base.given(), unit.given())
+        found.append(Storage(**(keys | {"name": unit.name or f"storage{number}"})))
+    return [*own.values(), *found]
+
+
+def build_case(study: Study, notes: tuple[str, ...] = (), problems: tuple[str, ...] = ()) -> Case:
+    """From a study with an imported feeder, a full horizon and numbers for all its series."""
+    feeder, horizon, asked = study.feeder, study.horizon, study.profiles
+    steps, found = horizon.steps or 0, list(problems)
+    if steps * len(feeder.network) > MOST_NODE_STEPS:
+        raise InputError(
+            f"horizon: {steps} steps of {len(feeder.network)} nodes is more than the "
+            f"{MOST_NODE_STEPS:,} node-steps that one study may hold. Split the horizon."
+        )
+    hours = np.broadcast_to(horizon.step_minutes or 0.0, steps) / 60
+    timeline = Timeline(hours, horizon.start_hour or 0.0, horizon.rule == "trapezoidal")
+    sample = Sampler(timeline, feeder.shape_mode() if asked.shapes == "auto" else asked.shapes)
+    profiles = _profiles(study, steps, found)
+    units = _units(study, steps, found)
+    moved = tuple(dispatchables(study, sample, profiles, found))
+    if found:
+        raise InputError(*found)
+
+    power = {
+        d.name: d.power(sample, profiles.get(d.name))
+        for d in feeder.devices
+        if not (d.stand_in or d.replaced)
+    }
+    if asked.price is not None:
+        price = np.broadcast_to(asked.price, steps)
+    else:
+        price = (
+            sample(feeder.price)[0]
+            if isinstance(feeder.price, Shape)
+            else np.full(steps, feeder.price)
+        )
+    stated = study.limits.thermal or study.limits.loading_percent or "thermal" in study.limits.soft
+    instruments = Instruments(feeder, units, placeholder_ratings=bool(stated))
+    size = max(float(injection_sizes(units, moved).sum()), 1.0)
+    return Case(
+        study=study,
+        feeder=feeder,
+        sample=sample,
+        profiles=profiles,
+        power=power,
+        units=units,
+        dispatchable=moved,
+        price=price,
+        export_price=price
+        if asked.export_price is None
+        else np.broadcast_to(asked.export_price, steps),
+        instruments=instruments,
+        limits=tuple(limits_of(study.limits, feeder, instruments, steps, size)),
+        notes=(*feeder.notes, *notes, *_assumptions(study, sample, profiles, bool(stated))),
+    )
+
+
+def _is_solar(device: Device) -> bool:
+    return isinstance(device, PvSystem) or (isinstance(device, Machine) and device.static)
+
+
+def _profiles(study: Study, steps: int, problems: list[str]) -> dict[str, Reals]:
+    asked, found = study.profiles, {}
+    for device in study.feeder.devices:
+        if isinstance(device, Load) and asked.load_scale is not None:
+            found[device.name] = asked.load_scale if device.status == "variable" else 1.0
+        if _is_solar(device) and asked.pv_scale is not None:
+            found[device.name] = asked.pv_scale
+    if asked.pv_scale is not None and not any(_is_solar(d) for d in study.feeder.devices):
+        problems.append("profiles.pv_scale: the feeder has no PV system to scale. Remove the key.")
+    for pattern, values in asked.elements.items():
+        try:
+            found |= {device.name: values for device in matching(study.feeder, pattern)}
+        except InputError as error:
+            problems.append(f"profiles.elements: {error}")
+    arrays = {id(values): np.broadcast_to(values, steps) for values in found.values()}
+    return {name: arrays[id(values)] for name, values in found.items()}
+
+
+def _units(study: Study, steps: int, problems: list[str]) -> tuple[Unit, ...]:
+    specs, units = storage_of(study), []
+    for name, count in Counter(str(spec.name).lower() for spec in specs).items():
+        if count > 1:
+            problems.append(f'storage "{name}": {count} units have this name. Rename all but one.')
+    for spec in (spec for spec in specs if spec.in_service):
+        own = list(spec.problems())
+        if None not in (spec.bus, spec.rating_kva):
+            try:
+                units.append(place(spec, study.feeder, steps))
+            except InputError as error:
+                own += error.problems
+        problems += [f'storage "{spec.name}": {problem}' for problem in own]
+    return tuple(units)
+
+
+def _assumptions(
+    study: Study, sample: Sampler, profiles: Mapping[str, Reals], thermal: bool
+) -> list[str]:
+    feeder, notes = study.feeder, []
+    priced = {cost.of for cost in feeder.terms.costs} & {source.name for source in feeder.sources}
+    if study.profiles.price is not None and priced:
+        notes.append(f"profiles.price takes the place of the cost of {some(sorted(priced))}.")
+    if (
+        study.profiles.price is None
+        and not isinstance(feeder.price, Shape)
+        and not feeder.terms.costs
+    ):
+        notes.append(
+            f"No price is given, so energy costs the feeder's flat {feeder.price:g} "
+            "per MWh. Set profiles.price to give storage a reason to shift energy."
+        )
+    unused = [
+        d.name
+        for d in feeder.devices
+        if d.shapes and sample.mode not in d.shapes and d.name not in profiles
+    ]
+    if unused and sample.mode != "none":
+        notes.append(
+            f"The study runs on {sample.mode} shapes, and these have other shapes only, so they "
+            f"stay constant: {some(unused)}. Set profiles.shapes to choose."
+        )
+    if not any(spec.in_service for spec in storage_of(study)):
+        notes.append(
+            "There is no storage to dispatch. `mpstorage init` writes a study that adds some."
+        )
+    for spec in study.storage:
+        if spec.final == "cyclic" and spec.initial_kwh is not None:
+            notes.append(
+                f'Storage at bus "{spec.bus or spec.name}" is cyclic, so '
+                "it chooses its own initial_kwh."
+            )
+    guessed = [e.name for e in feeder.network.elements if e.rating_is_placeholder]
+    if guessed and study.limits.thermal is not False:
+        notes.append(
+            f"{len(guessed)} lines carry OpenDSS's stand-in rating of 400 A, which is "
+            + ("enforced like any other" if thermal else "not watched unless limits.thermal = true")
+            + f": {some(guessed, 3)}."
+        )
+    return notes
