@@ -131,3 +131,17 @@ def engine_series(dss, steps):
         power.append(-complex(*dss.Circuit.TotalPower()))
         voltage.append(dict(zip(dss.Circuit.AllNodeNames(), dss.Circuit.AllBusMagPu())))
     return np.array(power), voltage
+
+
+def small_net():
+    """20 kV grid, transformer, and two cables to a three-phase and a single-phase load."""
+    import pandapower as pp
+
+    net = pp.create_empty_network(sn_mva=0.1)
+    pp.create_buses(net, 4, [20, 0.4, 0.4, 0.4], name=["grid", "station", "middle", "End"])
+    pp.create_ext_grid(net, 0, 1.02)
+    pp.create_transformer(net, 0, 1, "0.4 MVA 20/0.4 kV")
+    pp.create_lines(net, [1, 2], [2, 3], 0.15, "NAYY 4x150 SE")
+    pp.create_load(net, 2, 0.05, 0.015)
+    pp.create_asymmetric_load(net, 3, p_a_mw=0.02, q_a_mvar=0.004)
+    return net

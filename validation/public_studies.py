@@ -16,6 +16,7 @@ from typing import NamedTuple
 import mpstorage as mps
 from validation import generated
 
+POWER_MODELS_COST = 70_435.5
 REFERENCE = ("ieee13_day", "ieee123_hourly")
 MORE_REFERENCE = ("ieee123_day", "european_lv_hourly", "european_lv_day", "ieee8500_day")
 
@@ -83,6 +84,17 @@ def untouched(data: Path, case: Untouched) -> bool:
     return verdict.passed and result.saving > 0
 
 
+def power_models_case(data: Path) -> bool:
+    result = mps.solve(mps.load_study(data / "studies" / "case5_storage.toml"))
+    verdict, gap = mps.validate(result), result.cost - POWER_MODELS_COST
+    passed = verdict.passed and abs(gap) < 2e-5 * POWER_MODELS_COST
+    print(
+        f"{'ok' if passed else 'FAIL'} case5_storage: "
+        f"cost {result.cost:.3f}, {gap:+.3f} from PowerModels' tests; judged by {verdict.engine}"
+    )
+    return passed
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
@@ -91,6 +103,7 @@ def main() -> int:
     data, more = arguments.data, not arguments.quick
     passed = [refereed(data, name) for name in REFERENCE + MORE_REFERENCE * more]
     passed += [untouched(data, case) for case in UNTOUCHED + MORE_UNTOUCHED * more]
+    passed.append(power_models_case(data))
     return int(not all(passed))
 
 

@@ -5,14 +5,15 @@ and a high enough one makes it hard, so the model always has a solution to learn
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 
 from mpstorage.model.grid import Grid, set_scale
-from mpstorage.network.arrays import Reals
+from mpstorage.network.arrays import Flags, Reals
+from mpstorage.study.instruments import Readings
 from mpstorage.study.limits import Limit
 
 
@@ -38,10 +39,18 @@ class LimitRows:
             for t in steps:
                 set_scale(block.slack[limit.key, t], limit.typical / 10)
 
-    def add_all(self) -> None:
+    def add_all(self, forms: Container[str] | None = None) -> None:
         for limit in self.grid.case.limits:
-            for step, place in np.argwhere(~self.written[limit.key]).tolist():
-                self.add(limit, step, place)
+            if forms is None or limit.gauge.form in forms:
+                self.add_where(limit, ~self.written[limit.key])
+
+    def add_where(self, limit: Limit, wanted: Flags) -> None:
+        for step, place in np.argwhere(wanted & ~self.written[limit.key]).tolist():
+            self.add(limit, step, place)
+
+    def excess(self, limit: Limit, readings: Readings) -> Reals:
+        """(steps, places) by how much the readings pass what the model allows."""
+        return limit.excess(readings) - self.allowance[limit.key] - self.slack(limit)[:, None]
 
     def add(self, limit: Limit, step: int, place: int) -> None:
         self.written[limit.key][step, place] = True

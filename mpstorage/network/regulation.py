@@ -16,7 +16,7 @@ from mpstorage.network.circuit import rows_across
 from mpstorage.network.powerflow import Flow, PowerFlow
 
 ITERATIONS = 60
-TOLERANCE = 1e-11
+TOLERANCE = 1e-10
 LONGEST_MOVE = 0.5  # pu or radians
 
 
@@ -51,20 +51,21 @@ def regulated(system: PowerFlow, power: Phasors, holds: Sequence[Hold], no_load_
     power, found = power.copy(), np.empty_like(drive)
     for step, own in enumerate(power):
         voltage, fed = size * np.exp(1j * np.radians(no_load_deg)), drive[step] != 0
+        voltage = found[step - 1].copy() if step else voltage
         voltage[fed] = drive[step, fed] / admittance.diagonal()[fed]
         for iteration in range(ITERATIONS):
             current = admittance @ voltage - drive[step]
             excess = voltage * np.conj(current) + at_bus @ system.laws.power(own, across @ voltage)
             # The first move is of angles alone, as in a DC power flow.
             turn, stretch = _move(
-                admittance, voltage, current, excess, free if iteration else free[:0]
+                admittance, voltage, current, excess, free if iteration or step else free[:0]
             )
             longest = max(np.abs(turn).max(), np.abs(stretch).max())
-            if iteration and not longest > TOLERANCE:
+            if (iteration or step) and not longest > TOLERANCE:
                 break
             share = min(1.0, LONGEST_MOVE / longest)
             voltage = voltage * (1 + share * stretch) * np.exp(1j * share * turn)
-        if not longest < 1e3 * TOLERANCE:
+        if not longest < 100 * TOLERANCE:
             raise PowerFlowError(
                 f"The network's power flow has no solution at step {step} with its generators at "
                 "their set-points, whatever the limits. Bring generation closer to the load."

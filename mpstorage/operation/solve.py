@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pyomo.common.gc_manager import PauseGC
 from threadpoolctl import threadpool_limits
 
 from mpstorage.errors import InfeasibleError, InputError
@@ -59,7 +60,8 @@ def solve_case(case: Case, customize: Customize | None = None) -> Result:
     started = time.monotonic()
     deadline = Deadline(case.study.solver.time_limit_s, started)
     # The matrices are small and many, so threads inside BLAS only get in each other's way.
-    with threadpool_limits(1, "blas"):
+    # And a model is millions of objects that all stay alive, which only wearies the collector.
+    with threadpool_limits(1, "blas"), PauseGC():
         idle, notes = with_idle_controls(case)
         before, cost_before, remark = _without_storage(idle, deadline)
         found = plan(idle, lambda planned: optimise(planned, customize, deadline))

@@ -1,4 +1,4 @@
-"""Choosing the few limit constraints that the reduced method needs."""
+"""Choosing the few limit constraints that a solve needs."""
 
 import numpy as np
 
@@ -6,6 +6,8 @@ from mpstorage.model.build import Problem
 from mpstorage.network.arrays import Flags, Indices
 from mpstorage.solvers.reach import neighbourhoods
 from mpstorage.study.instruments import Readings
+
+NEAR = 2.0  # typical breaches
 
 
 class Cuts:
@@ -21,7 +23,7 @@ class Cuts:
         case, rows = self.problem.case, self.problem.limits
         unseen = np.zeros(case.steps, bool)
         for limit in case.limits:
-            excess = limit.excess(readings) - rows.allowance[limit.key] - rows.slack(limit)[:, None]
+            excess = rows.excess(limit, readings)
             written = rows.written[limit.key]
             broken = ~written & (excess > limit.tolerance / 10)
             unseen |= broken.any(axis=1)
@@ -38,3 +40,15 @@ class Cuts:
                 for place in leaders[~written[step, leaders]].tolist():
                     rows.add(limit, step, place)
         return unseen
+
+
+def add_near(problem: Problem, readings: Readings, always: bool = False) -> bool:
+    """If a limit was passed unseen, say so and write a row for every place near one."""
+    rows, limits = problem.limits, problem.case.limits
+    excess = {limit: rows.excess(limit, readings) for limit in limits}
+    unseen = any(
+        (~rows.written[own.key] & (excess[own] > own.tolerance / 10)).any() for own in limits
+    )
+    for limit in limits if unseen or always else ():
+        rows.add_where(limit, excess[limit] > -NEAR * limit.typical)
+    return unseen

@@ -9,6 +9,7 @@ import pyomo.environ as pyo
 from mpstorage.errors import InputError, SolveError
 from mpstorage.model.ac import AcGrid
 from mpstorage.model.build import Problem
+from mpstorage.solvers.cuts import add_near
 from mpstorage.solvers.deadline import Deadline
 from mpstorage.solvers.driver import Driver
 from mpstorage.solvers.ipopt import INFEASIBLE, NoSolution
@@ -61,6 +62,9 @@ class Full:
 
     def __init__(self, problem: Problem, deadline: Deadline) -> None:
         self.problem, self.rounds = problem, 0
+        # Voltages keep the model bounded. Other limits get their rows as they come near.
+        problem.limits.add_all(("root", "plain", "negated"))
+        add_near(problem, problem.case.instruments.read_flow(problem.case.usual_flow), always=True)
         self._program, self._sides = Program(problem.model), Sides(problem)
         name = problem.case.study.solver.name
         self._solver = (
@@ -92,17 +96,17 @@ class Full:
             flow = case.flow(injections, case.system.starting_at(voltage), self._sides.held)
             error = float(Quantities.of(problem).errors(flow, problem).max(initial=0))
             log.debug("The full model is within %.0e of the exact power flow", error)
+            readings = case.instruments.read_flow(flow)
+            unseen = add_near(problem, readings)
             if self._sides.review(flow, settled=error < 1e-4).any():
                 flow = case.flow(injections, flow, self._sides.held)
-            elif error < 5 * AGREEMENT:
+            elif error < 5 * AGREEMENT and not unseen:
                 duals = [
                     self.multiplier(grid.block.definition[row, step])
                     for row, step, _ in grid.quantities
                 ]
                 weights = None if None in duals else -np.array(duals, float)
-                return Point(
-                    injections, flow, case.instruments.read_flow(flow), weights, case.positions
-                )
+                return Point(injections, flow, readings, weights, case.positions)
             grid.correct_laws(flow)
         raise SolveError(
             f"The full model stays {error:.0e} from the exact power flow, so its optimum is not "

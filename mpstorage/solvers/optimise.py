@@ -90,7 +90,7 @@ def _method(case: Case, customize: Customize | None, deadline: Deadline) -> Meth
             return Reduced(problem, deadline)
         except NeedsFullModel:
             log.info("The custom rule needs the full model")
-    problem = full_problem(case)
+    problem = build(case, AcGrid, allowances(case))
     if customize is not None:
         customize(problem.model)
     return Full(problem, deadline)

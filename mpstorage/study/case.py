@@ -87,10 +87,14 @@ class Case:
             )
             for u in self.units
         )
-        return replace(self, units=tuple(idle))
+        return self._on_same_flow(replace(self, units=tuple(idle)))
 
     def without_limits(self) -> "Case":
-        return replace(self, limits=())
+        return self._on_same_flow(replace(self, limits=()))
+
+    def _on_same_flow(self, other: "Case") -> "Case":
+        vars(other).update(system=self.system, usual_flow=self.usual_flow)
+        return other
 
     @cached_property
     def system(self) -> PowerFlow:

@@ -53,12 +53,15 @@ def feeder_of(
     started, options, place = time.perf_counter(), options or NetworkOptions(), path or Path("net")
     try:
         system = reader(tables, options)
-        if (odd := inexpressible(system)) and not system.balanced:
-            cause = f"OpenDSS cannot express {some(odd, 3)}"
-            if options.balanced is None and all(i.phase is None for i in system.injections):
+        odd = inexpressible(system)
+        if not system.balanced and (odd or system.terms.regulates):
+            cause = f"OpenDSS cannot express {some(odd, 3)}" if odd else "Generators hold voltages"
+            if options.balanced is None and system.symmetrical:
                 system = reader(tables, options.replace(balanced=True))
-                system.notes.append(f"{cause}, so the network is taken as balanced.")
-            else:
+                system.notes.append(
+                    f"{cause}, and all phases are alike, so network.balanced is true."
+                )
+            elif odd:
                 system.unsupported.append(
                     f"{cause}, so no unbalanced result could be validated. "
                     "Set network.balanced = true."

@@ -70,6 +70,11 @@ class System:
         powers = sum(float(np.abs(item.kva).max()) for item in self.injections)
         return max(powers + sum(float(np.sum(unit.rating_kva or 0)) for unit in self.storage), 10.0)
 
+    @property
+    def symmetrical(self) -> bool:
+        three = all(unit.phases in (None, 3, "abc") for unit in self.storage)
+        return three and all(item.phase is None for item in self.injections)
+
     def source_shunt(self, supply: Supply) -> Shunt:
         ideal = 1j * IDEAL_SOURCE_PU * 1000 * self.kv[supply.bus] ** 2 / self.total_kva
         siemens = (1 / supply.zero_ohms, 1 / ideal, 1 / supply.negative_ohms)
