@@ -39,6 +39,8 @@ def test_the_example_study_runs(tmp_path):
 
 
 def test_every_key_is_documented():
-    sections = [s for s in vars(schema).values() if isinstance(s, type) and issubclass(s, BaseModel)]
+    sections = [
+        s for s in vars(schema).values() if isinstance(s, type) and issubclass(s, BaseModel)
+    ]
     keys = {key for section in sections for key in section.model_fields}
     assert keys - set(re.findall(r"`\[*(\w+)\]*`", PAGES["study-file.md"])) == set()

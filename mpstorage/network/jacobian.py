@@ -1,12 +1,29 @@
 """The Jacobian of the nodal current balance, with real and imaginary parts interleaved."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from mpstorage.network.arrays import Indices, Phasors, Reals, Sparse
 from mpstorage.network.reduction import factorise
+
+STIFF = 1e6
+
+
+class Factors(NamedTuple):
+    lower_upper: Sparse
+    row_scale: Reals
+
+    def solve(self, right: Phasors, transposed: bool = False) -> Phasors:
+        """For complex vectors on the last axis of `right`."""
+        real = np.ascontiguousarray(right).view(float)
+        if transposed:
+            solved = self.lower_upper.solve(real.T, trans="T").T * self.row_scale
+        else:
+            solved = self.lower_upper.solve((real * self.row_scale).T).T
+        return np.ascontiguousarray(solved).view(complex)
 
 
 class Jacobian:
@@ -33,6 +50,10 @@ class Jacobian:
         self._indices = (self._pattern % size).astype(np.int32)
         self._indptr = np.searchsorted(self._pattern // size, np.arange(size + 1)).astype(np.int32)
         self._network: dict[int, Reals] = {}
+        # An ideal source's row must not become another node's pivot: it would swamp the rest.
+        own = np.repeat(np.abs(admittances[0].diagonal()), 2)
+        typical = np.median(own)
+        self._scale = np.where(own > STIFF * typical, typical / np.maximum(own, 1e-300), 1.0)
 
     def _keys(self, rows: Indices, columns: Indices) -> Indices:
         """Column-major positions of the four real entries of each complex one."""
@@ -44,7 +65,7 @@ class Jacobian:
         values = np.concatenate([plus.real, plus.imag, -minus.imag, minus.real])
         return np.bincount(slots, values, len(self._pattern))
 
-    def factors(self, state: int, along: Phasors, against: Phasors) -> Sparse:
+    def factors(self, state: int, along: Phasors, against: Phasors) -> Factors:
         if state not in self._network:
             y = self._states[state]
             slots = np.searchsorted(self._pattern, self._keys(y.row, y.col))
@@ -53,11 +74,5 @@ class Jacobian:
             self._port_slots, along[self._port] * self._along, against[self._port] * self._against
         )
         shape = (self._size, self._size)
-        return factorise(sparse.csc_array((values, self._indices, self._indptr), shape=shape))
-
-
-def solve(factors: Sparse, right: Phasors, transposed: bool = False) -> Phasors:
-    """Solve for complex vectors on the last axis of `right`."""
-    real = np.ascontiguousarray(right).view(float)
-    solved = factors.solve(real.T, trans="T" if transposed else "N").T
-    return np.ascontiguousarray(solved).view(complex)
+        scaled = (values * self._scale[self._indices], self._indices, self._indptr)
+        return Factors(factorise(sparse.csc_array(scaled, shape=shape)), self._scale)

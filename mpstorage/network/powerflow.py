@@ -183,7 +183,7 @@ class PowerFlow:
                 )
             except RuntimeError:
                 return None
-            move = jacobian.solve(factors, self._injection[step] - drawn)
+            move = factors.solve(self._injection[step] - drawn)
             size = np.abs(self.across @ move).max(initial=0)
             if not np.isfinite(size):
                 return None

@@ -7,8 +7,9 @@ from typing import TypeVar
 import numpy as np
 from scipy import sparse
 
-from mpstorage.network import jacobian, threads
-from mpstorage.network.arrays import Indices, Phasors, Reals, Sparse
+from mpstorage.network import threads
+from mpstorage.network.arrays import Indices, Phasors, Reals
+from mpstorage.network.jacobian import Factors
 from mpstorage.network.meters import Meters
 from mpstorage.network.ports import Slopes
 from mpstorage.network.powerflow import Flow
@@ -54,7 +55,7 @@ class Sensitivity:
         steps = range(len(self._left)) if steps is None else steps
         return threads.each(work, steps, 100 * self.flow.kept.shape[1])
 
-    def _linearise(self, step: int) -> tuple[Sparse, Slopes]:
+    def _linearise(self, step: int) -> tuple[Factors, Slopes]:
         power, port = self.flow.nominal[step], self.flow.port_voltage[step]
         y = Slopes(
             *(power.real * g[step] - 1j * power.imag * b[step] for g, b in zip(self._g, self._b))
@@ -65,10 +66,10 @@ class Sensitivity:
     def _state(self, step: int) -> int:
         return int(self.flow.system.conditions.state[step])
 
-    def _adjoint(self, step: int, factors: Sparse, term_weights: Reals) -> Phasors:
+    def _adjoint(self, step: int, factors: Factors, term_weights: Reals) -> Phasors:
         pull = np.concatenate([term_weights * self._right[step], term_weights * self._left[step]])
         gradient = np.conj(self._probes[self._state(step)].T @ np.conj(pull))
-        return jacobian.solve(factors, gradient, transposed=True)
+        return factors.solve(gradient, transposed=True)
 
     def adjoints(self, weights: Reals) -> Phasors:
         """(steps, nodes) μ: drawing a current dI changes Σ weight·quantity by −Re(conj(μ)·dI)."""
@@ -108,7 +109,7 @@ class Sensitivity:
         dy, dy_dw = self._per_set_point(step, set_points)
         drawn = np.zeros((len(port), count), complex)
         np.add.at(drawn, (moved, set_points.set_point), -dy * port[moved])
-        dv = np.ascontiguousarray(jacobian.solve(factors, (system.gather @ drawn).T).T)
+        dv = np.ascontiguousarray(factors.solve((system.gather @ drawn).T).T)
         d_left, d_right = np.split(self._probes[self._state(step)] @ dv, 2)
         left, right = np.conj(self._left[step, :, None]), np.conj(self._right[step, :, None])
         gradient = self.meters.total @ (d_left * right + d_right * left).real

@@ -46,7 +46,6 @@ def with_sequence_data(net: Any, **network: Any) -> Any:
         },
     )
     for table in ("load", "sgen", "asymmetric_load", "asymmetric_sgen"):
-        net[table]["type"] = [
-            "delta" if str(kind).lower() == "delta" else "wye" for kind in net[table].type
-        ]
+        delta = net[table].type.astype(str).str.lower() == "delta"
+        net[table]["type"] = delta.map({True: "delta", False: "wye"}).astype(object)
     return net
