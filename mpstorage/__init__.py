@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from mpstorage.formats.result_files import load_result
     from mpstorage.formats.study_file import load_study
     from mpstorage.formats.tabular.export import to_opendss
+    from mpstorage.operation.compare import compare
     from mpstorage.operation.solve import build_model, solve
     from mpstorage.replay.check import check
     from mpstorage.replay.validate import validate
@@ -48,6 +49,7 @@ __all__ = [
     "Validation",
     "build_model",
     "check",
+    "compare",
     "from_matpower",
     "from_opendss",
     "from_pandapower",
@@ -72,6 +74,7 @@ _HOMES = {
     "formats.result": ("Result",),
     "formats.result_files": ("load_result",),
     "formats.study_file": ("load_study",),
+    "operation.compare": ("compare",),
     "operation.solve": ("build_model", "solve"),
     "replay.check": ("check",),
     "replay.validate": ("validate",),

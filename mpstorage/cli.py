@@ -8,14 +8,19 @@ import sys
 from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from mpstorage import __version__
 from mpstorage.bundled import examples
 from mpstorage.errors import InputError, SolveError, suggestion
 from mpstorage.report.progress import progress
 
+if TYPE_CHECKING:
+    from mpstorage.study.case import Case
+
 DONE, NOT_VALIDATED, BAD_INPUT, NO_SCHEDULE, INTERRUPTED = 0, 1, 2, 3, 130
 DEMO = "street"
+FORMULATIONS = ("ac", "soc", "sdp", "linear", "dc")  # the schema's, which is slow to import
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -47,8 +52,21 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument(
         "file", type=Path, metavar="STUDY_OR_FEEDER", help="a .toml study, or a feeder file"
     )
-    run.add_argument("--formulation", choices=["ac"], help="the network model")
+    compare = command("compare", _compare, "solve a study in each formulation, and validate each")
+    compare.add_argument("file", type=Path, metavar="STUDY_OR_FEEDER")
+    compare.add_argument(
+        "--formulation", choices=FORMULATIONS, nargs="+", default=FORMULATIONS, help="only these"
+    )
     for own in (demo, run):
+        own.add_argument("--formulation", choices=FORMULATIONS, help="the network model")
+        own.add_argument(
+            "--complementarity",
+            choices=["auto", "nonlinear", "integer", "relaxed"],
+            help="how units are kept from charging and discharging at once",
+        )
+        own.add_argument(
+            "--certify", action="store_const", const=True, help="find a lower bound on the cost"
+        )
         own.add_argument(
             "--out", type=Path, metavar="DIR", help="folder for the results (default: NAME-results)"
         )
@@ -72,26 +90,43 @@ def _demo(arguments: argparse.Namespace) -> tuple[str, int]:
     name, known = arguments.name.lower(), examples()
     if name not in known:
         raise InputError(f'There is no example "{arguments.name}". {suggestion(name, known)}')
-    return _study(known[name], arguments.out or Path(f"{name}-results"))
+    return _study(known[name], arguments.out or Path(f"{name}-results"), arguments)
 
 
 def _run(arguments: argparse.Namespace) -> tuple[str, int]:
-    return _study(arguments.file, arguments.out or Path(f"{arguments.file.stem}-results"))
+    return _study(
+        arguments.file, arguments.out or Path(f"{arguments.file.stem}-results"), arguments
+    )
 
 
-def _study(path: Path, out: Path) -> tuple[str, int]:
-    from mpstorage.formats.folder import check_free
+def _case(path: Path) -> "Case":
     from mpstorage.formats.resolve import resolve
-    from mpstorage.formats.result_files import FILES
     from mpstorage.formats.study_file import read_study
-    from mpstorage.operation.solve import solve_case
-    from mpstorage.replay.validate import validate
-    from mpstorage.report.text import describe_result
     from mpstorage.study.schema import Study
 
+    return read_study(path)[1] if path.suffix.lower() == ".toml" else resolve(Study(feeder=path))
+
+
+def _compare(arguments: argparse.Namespace) -> tuple[str, int]:
+    from mpstorage.operation.compare import compare
+    from mpstorage.report.text import describe_comparison
+
+    table = compare(_case(arguments.file).study, arguments.formulation)
+    return describe_comparison(table), DONE if table.cost.notna().any() else NO_SCHEDULE
+
+
+def _study(path: Path, out: Path, arguments: argparse.Namespace) -> tuple[str, int]:
+    from mpstorage.formats.folder import check_free
+    from mpstorage.formats.result_files import FILES
+    from mpstorage.operation.solve import solve_case, with_choices
+    from mpstorage.replay.validate import validate
+    from mpstorage.report.text import describe_result
+
     check_free(out, FILES)
-    is_study = path.suffix.lower() == ".toml"
-    result = solve_case(read_study(path)[1] if is_study else resolve(Study(feeder=path)))
+    choices = {
+        key: getattr(arguments, key) for key in ("formulation", "complementarity", "certify")
+    }
+    result = solve_case(with_choices(_case(path), **choices))
     passed = validate(result).passed
     result.save(out)
     return f"{describe_result(result)}\nResults are in {out}", DONE if passed else NOT_VALIDATED

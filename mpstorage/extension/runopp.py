@@ -14,7 +14,7 @@ from mpstorage.formats.pandapower.profiles import Profiles, gather
 from mpstorage.formats.result import Result
 from mpstorage.operation.solve import solve
 from mpstorage.replay.validate import validate
-from mpstorage.solvers.optimise import Customize
+from mpstorage.solvers.methods import Customize
 from mpstorage.study.schema import Study
 
 

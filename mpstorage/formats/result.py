@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from mpstorage.study.certificate import Certificate
 from mpstorage.study.schema import Study
 from mpstorage.study.validation import Validation
 
@@ -39,6 +40,7 @@ class Result:
     voltages: pd.DataFrame  # steps by nodes, complex pu to ground
     prices: pd.DataFrame  # steps by bus and phase, per MWh
 
+    certificate: Certificate | None = None
     validation: Validation | None = None  # set by `validate`
     _commands: str = field(default="")  # what follows the feeder's script in schedule.dss
     _network_files: dict[str, str] = field(default_factory=dict)  # text, by file name

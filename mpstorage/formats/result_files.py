@@ -19,6 +19,7 @@ from mpstorage.formats.pandapower.files import net_text
 from mpstorage.formats.result import TABLES, Result
 from mpstorage.formats.tabular.export import script_text
 from mpstorage.formats.tabular.feeder import TabularFeeder
+from mpstorage.study.certificate import Certificate
 from mpstorage.study.feeder import Feeder
 from mpstorage.study.fields import Section
 from mpstorage.study.schema import Study
@@ -98,7 +99,9 @@ def _write(result: Result, stage: Path, folder: Path) -> None:
     verdict = result.validation
     summary = {"producer": PRODUCER, "format_version": FORMAT_VERSION}
     summary |= {key: getattr(result, key) for key in _IN_SUMMARY} | {
+        "formulation": result.study.formulation,
         "saving": result.saving,
+        "certificate": result.certificate,
         "validation": verdict or {"passed": None, "max_voltage_error_pu": None},
         "seconds": result.seconds | {"validate": verdict and verdict.seconds},
         "files": [*FILES, *own],
@@ -121,7 +124,7 @@ def _as_text(name: str) -> str:
 def _plain(value: Any) -> Any:
     if isinstance(value, Section):
         return _plain(value.given())
-    if isinstance(value, Validation | LiveRun):
+    if isinstance(value, Validation | LiveRun | Certificate):
         return {field.name: _plain(getattr(value, field.name)) for field in fields(value)}
     if isinstance(value, pd.DataFrame):
         return _plain(value.to_dict("index"))
@@ -157,6 +160,8 @@ def load_result(folder: str | Path, feeder: str | Path | None = None) -> Result:
             )
         parts: dict[str, Any] = {key: summary[key] for key in _IN_SUMMARY} | {
             "notes": tuple(summary["notes"]),
+            "certificate": (bound := summary["certificate"])
+            and Certificate(**bound | {"conditions": tuple(bound["conditions"])}),
             "validation": _validation(summary["validation"]),
             "seconds": {key: summary["seconds"][key] for key in ("import", "solve")},
         }

@@ -105,12 +105,7 @@ class AcGrid(Grid):
         """Add the ports' laws and Kirchhoff's current law."""
         case, block, network = self.case, self.block, self.network
         across = rows_across([port.across for port in case.system.ports], len(network))
-        points = case.set_points
-        owner = {
-            int(port): (int(point) // 2, float(gain.real))
-            for point, port, gain in zip(points.set_point, points.port, points.gain)
-            if point % 2 == 0
-        }
+        owner = case.port_owners
         current = np.conj(
             self.start.port_power
             / np.where(self.start.port_voltage == 0, 1, self.start.port_voltage)

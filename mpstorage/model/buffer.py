@@ -75,3 +75,15 @@ def add_final_energy(block: Any, unit: Unit, last: int) -> None:
         if unit.spec.final == "fixed":
             final.setub(final.lb)
         final.set_value(final.lb)
+
+
+def add_direction(block: Any, unit: Unit) -> None:
+    """(33) and (34). It is for the solver to make `charging` whole."""
+    steps = block.charge_kw.index_set()
+    block.charging = pyo.Var(steps, bounds=(0, 1), initialize=0.5)
+    block.charges = pyo.Constraint(
+        steps, rule=lambda b, t: b.charge_kw[t] <= unit.charge_kw * b.charging[t]
+    )
+    block.discharges = pyo.Constraint(
+        steps, rule=lambda b, t: b.discharge_kw[t] <= unit.discharge_kw * (1 - b.charging[t])
+    )

@@ -3,13 +3,13 @@
 Currents are in kVA per pu of voltage, that is amperes times the bus's base in kV.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 
-from mpstorage.model.grid import Grid, set_scale
+from mpstorage.model.grid import ANY_VOLTAGE_PU, Grid, set_scale
 from mpstorage.study.devices import kvar_per_kw
 from mpstorage.study.placement import Unit
 
@@ -22,24 +22,52 @@ class Terminal:
     first: int  # the injection of the converter's first phase
 
     def squared(self, phase: int, step: int) -> Any:
-        return self.grid.quantity("terminal_squared", self.first + phase, step)
+        return self.grid.terminal_squared(self.first + phase, step)
 
     def phasor(self, phase: int, step: int) -> tuple[Any, Any]:
-        index = self.first + phase
-        return self.grid.quantity("terminal_re", index, step), self.grid.quantity(
-            "terminal_im", index, step
-        )
+        return self.grid.terminal_phasor(self.first + phase, step)
 
 
 def add_converter(block: Any, unit: Unit, terminal: Terminal) -> None:
     """Needs the buffer's powers on the same block."""
+    grid = terminal.grid
+    if not grid.reactive:
+        unit = _active_only(unit)
+    elif grid.strict and _needs_phasors(unit):
+        unit = _without_phasors(unit)
     add_phase_powers(block, unit, terminal)
-    add_power_limits(block, unit)
+    add_power_limits(block, unit, grid)
     add_currents(block, unit, terminal)
-    add_neutral(block, unit)
+    add_neutral(block, unit, grid)
     add_phase_control(block, unit)
     add_reactive_control(block, unit)
     add_power_balance(block, unit)
+
+
+def _active_only(unit: Unit) -> Unit:
+    """Equation (40): no reactive power and no copper loss."""
+    none = {"power_factor": None, "q_min_kvar": None, "q_max_kvar": None, "neutral_current_a": None}
+    control = "balanced" if unit.three_wire else unit.spec.control
+    return replace(
+        unit,
+        spec=unit.spec.replace(reactive="off", control=control, **none),
+        three_wire=False,
+        rating_kva=np.minimum(unit.rating_kva, unit.current_a * unit.base_kv),
+        current_a=unit.current_a + np.inf,
+        r_pu=0 * unit.r_pu,
+        x_pu=0 * unit.x_pu,
+        external_kvar=0 * unit.external_kvar,
+    )
+
+
+def _without_phasors(unit: Unit) -> Unit:
+    """A relaxation has no angles, so it drops the rules on the currents' sum and shape."""
+    loose = (
+        {"control": "per-phase", "reactive": "free", "power_factor": None}
+        if unit.three_wire
+        else {}
+    )
+    return replace(unit, spec=unit.spec.replace(neutral_current_a=None, **loose), three_wire=False)
 
 
 def _working(unit: Unit) -> list[tuple[int, str, int]]:
@@ -69,12 +97,13 @@ def add_phase_powers(block: Any, unit: Unit, terminal: Terminal) -> None:
             terminal.grid.connect(terminal.first + i, t, p, q)
 
 
-def add_power_limits(block: Any, unit: Unit) -> None:
+def add_power_limits(block: Any, unit: Unit, grid: Grid) -> None:
     """(11) and (22), and bounds on the converter's total reactive power."""
     p, q, rating = block.p_kw, block.q_kvar, unit.rating_kva.tolist()
     block.rating = pyo.Constraint(pyo.Any)
     for i, phase, t in _working(unit):
-        block.rating[phase, t] = p[phase, t] ** 2 + q[phase, t] ** 2 <= rating[i] ** 2
+        for k, row in enumerate(grid.within(p[phase, t], q[phase, t], rating[i])):
+            block.rating[phase, t, k] = row
     least, most = unit.spec.q_min_kvar, unit.spec.q_max_kvar
     if least is not None or most is not None:
         block.q_range = pyo.Constraint(
@@ -84,7 +113,7 @@ def add_power_limits(block: Any, unit: Unit) -> None:
 
 
 def add_currents(block: Any, unit: Unit, terminal: Terminal) -> None:
-    """(12), (13) and (21). A lossless converter without current limits needs none of it."""
+    """(12), (13) and (21), or (38). A lossless converter without current limits needs none."""
     block.current_squared = pyo.Var(pyo.Any, dense=False, initialize=0)
     block.current_law = pyo.Constraint(pyo.Any)
     if _needs_phasors(unit):
@@ -101,9 +130,11 @@ def add_currents(block: Any, unit: Unit, terminal: Terminal) -> None:
         )
         squared.setub(most[i] if most[i] < np.inf else None)
         set_scale(squared, rating[i] ** 2)
+        if not terminal.grid.exact:
+            squared.bounds = (0, min(most[i], (rating[i] / ANY_VOLTAGE_PU[0]) ** 2))
         if not _needs_phasors(unit):
-            block.current_law[phase, t, "size"] = (
-                p**2 + q**2 - terminal.squared(i, t) * squared == 0
+            block.current_law[phase, t, "size"] = terminal.grid.squares(
+                p, q, terminal.squared(i, t) * squared, rating[i]
             )
             continue
         (u_re, u_im), i_re, i_im = (
@@ -116,10 +147,10 @@ def add_currents(block: Any, unit: Unit, terminal: Terminal) -> None:
             set_scale(part, rating[i])
         block.current_law[phase, t, "p"] = p == u_re * i_re + u_im * i_im
         block.current_law[phase, t, "q"] = q == u_im * i_re - u_re * i_im
-        block.current_law[phase, t, "size"] = squared == i_re**2 + i_im**2
+        block.current_law[phase, t, "size"] = terminal.grid.squares(i_re, i_im, squared, rating[i])
 
 
-def add_neutral(block: Any, unit: Unit) -> None:
+def add_neutral(block: Any, unit: Unit, grid: Grid) -> None:
     """The phase currents add up to the neutral's: limited on four wires, nothing on three."""
     if not _needs_phasors(unit) or (unit.three_wire and unit.spec.control == "balanced"):
         return
@@ -132,9 +163,10 @@ def add_neutral(block: Any, unit: Unit) -> None:
         if unit.three_wire:
             block.neutral[t, "re"], block.neutral[t, "im"] = re == 0, im == 0
         else:
-            block.neutral[t, "size"] = (
-                re**2 + im**2 <= ((unit.spec.neutral_current_a or 0) * unit.base_kv) ** 2
-            )
+            for k, row in enumerate(
+                grid.within(re, im, (unit.spec.neutral_current_a or 0) * unit.base_kv)
+            ):
+                block.neutral[t, k] = row
 
 
 def add_phase_control(block: Any, unit: Unit) -> None:

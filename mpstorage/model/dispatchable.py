@@ -30,7 +30,10 @@ def add_dispatchable(block: Any, item: Dispatchable, grid: Grid, injection: int)
             room = max(0.0, item.rating_kva**2 - p.lb**2) ** 0.5
             q.bounds = (max(q.lb, -room), min(q.ub, room))
         elif item.rating_kva < np.inf:
-            block.rating[t] = p**2 + q**2 <= item.rating_kva**2
+            for k, row in enumerate(grid.within(p, q, item.rating_kva)):
+                block.rating[t, k] = row
+        for side in (-1, 1) if item.most_kvar_per_kw < np.inf and grid.reactive else ():
+            block.power_factor[t, side] = side * q <= -item.most_kvar_per_kw * p
         for part in (p, q):
             set_scale(part, float(grid.case.size_kva[injection]))
         grid.connect(injection, t, p, q)

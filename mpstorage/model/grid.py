@@ -11,8 +11,15 @@ import pyomo.environ as pyo
 from mpstorage.errors import InputError, suggestion
 from mpstorage.network.circuit import GROUND
 from mpstorage.study.case import Case
+from mpstorage.study.limits import Limit
 
-SMALL_VOLTAGES = {"negative_re": 0.01, "negative_im": 0.01, "mean_negative_squared": 1e-4}
+ANY_VOLTAGE_PU = (0.5, 1.5)  # what a relaxation assumes where no limit is stated
+SMALL_VOLTAGES = {
+    "negative_squared": 1e-4,
+    "negative_re": 0.01,
+    "negative_im": 0.01,
+    "mean_negative_squared": 1e-4,
+}
 
 
 class NeedsFullModel(Exception):
@@ -27,8 +34,14 @@ def set_scale(variable: Any, size: float) -> None:
 class Grid:
     """The network as a custom rule sees it, as `model.grid`."""
 
+    exact = True
+    lifted = False  # it knows products of voltages and currents, not their angles
+    strict = False  # a relaxation that must contain the AC problem
+    reactive = True
+
     def __init__(self, model: Any, case: Case) -> None:
         self.model, self.case = model, case
+        self.notes: list[str] = []
         self.power_scale = max(float(case.size_kva.sum()), 1.0)
         model.quantity = pyo.Var(pyo.Any, dense=False)
         self.quantities: list[tuple[int, int, Any]] = []  # meter row, step, variable
@@ -58,6 +71,36 @@ class Grid:
 
     def close(self) -> None:
         """Called once every injection is connected."""
+
+    def sees(self, limit: Limit) -> bool:
+        return True
+
+    def within(self, x: Any, y: Any, radius: Any) -> list[Any]:
+        """Constraints that keep (x, y) in a circle."""
+        return [x**2 + y**2 - radius**2 <= 0]
+
+    def squares(self, x: Any, y: Any, total: Any, size: float) -> Any:
+        """The constraint x² + y² = total, for x and y of about this size."""
+        excess = x**2 + y**2 - total
+        return excess == 0 if self.exact else excess <= 0
+
+    def terminal_squared(self, leg: int, step: int) -> Any:
+        squared = self.quantity("terminal_squared", leg, step)
+        squared.setlb(None if self.exact else 0)
+        return squared
+
+    def terminal_phasor(self, leg: int, step: int) -> tuple[Any, Any]:
+        return self.quantity("terminal_re", leg, step), self.quantity("terminal_im", leg, step)
+
+    def supply(self, source: str, step: int) -> tuple[Any, Any]:
+        """kW and kvar entering at one source's terminals, such as "vsource.source"."""
+        if source.lower() not in (sources := self.case.instruments.sources):
+            raise InputError(f'there is no source "{source}". {suggestion(source, sources)}')
+        kw, kvar = (
+            self.quantity(f"supply_{unit}", sources.index(source.lower()), step)
+            for unit in ("kw", "kvar")
+        )
+        return kw, kvar
 
     def source_kw(self, step: int) -> Any:
         """Active power entering at the sources' terminals."""

@@ -11,10 +11,12 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from mpstorage.model.grid import Grid, set_scale
+from mpstorage.model.grid import ANY_VOLTAGE_PU, Grid, set_scale
 from mpstorage.network.arrays import Flags, Reals
 from mpstorage.study.instruments import Readings
 from mpstorage.study.limits import Limit
+
+_LIFTED = {"loading_re": "loading_squared", "negative_re": "negative_squared"}
 
 
 class LimitRows:
@@ -59,24 +61,39 @@ class LimitRows:
             limit.bound[step, place] + limit.sign * self.allowance[limit.key][step, place]
         )
 
-        form, sign, edge = limit.gauge.form, limit.sign, bound + limit.sign * slack
-        one, *more = (self.grid.quantity(family, index, step) for family in limit.gauge.families)
+        if self.grid.sees(limit):
+            for k, row in enumerate(self._rows(limit, index, step, bound, slack)):
+                self.block.holds[limit.key, index, step, k] = row
+
+    def _rows(self, limit: Limit, index: int, step: int, bound: float, slack: Any) -> list[Any]:
+        grid, form, families, sign = self.grid, limit.gauge.form, limit.gauge.families, limit.sign
+        edge = bound + sign * slack
+        # Where convexity forbids the square of `edge`, its tangent stands in; or, in a strict
+        # relaxation, a chord that allows no less.
+        slope = bound + (max(ANY_VOLTAGE_PU[1], bound) if grid.strict and sign > 0 else bound)
+        squared = edge**2 if grid.exact else bound**2 + sign * slope * slack
+        if grid.lifted and families[0] in _LIFTED:
+            size = grid.quantity(_LIFTED[families[0]], index, step)
+            relative = grid.quantity(families[2], index, step) - 1 if form == "ratio" else 0
+            return [size - squared - bound**2 * relative <= 0]
+        one, *more = (grid.quantity(family, index, step) for family in families)
         match form:
             case "root":
-                row = sign * (one - edge**2) <= 0
+                return [sign * (one - squared) <= 0]
             case "length":
-                row = one**2 + more[0] ** 2 - edge**2 <= 0
+                return grid.within(one, more[0], edge)
+            case "ratio" if grid.exact:
+                allowed = self._squared_unbalance(bound, step) * more[1]
+                return [one**2 + more[0] ** 2 - allowed <= 0]
             case "ratio":
-                row = one**2 + more[0] ** 2 - self._squared_unbalance(bound, step) * more[1] <= 0
+                return grid.within(one, more[0], bound * (1 + more[1]) / 2 + slack)
             case "angle":  # the sine of the excess, with the slack counted at 1 pu
                 angle = math.radians(bound)
-                row = (
+                return [
                     sign * (math.cos(angle) * more[0] - math.sin(angle) * one)
                     <= math.radians(1) * slack
-                )
-            case _:
-                row = sign * ((-one if form == "negated" else one) - edge) <= 0
-        self.block.holds[limit.key, index, step] = row
+                ]
+        return [sign * ((-one if form == "negated" else one) - edge) <= 0]
 
     def _squared_unbalance(self, bound: float, step: int) -> Any:
         """The squared factor allowed at a step, as a variable, so that rows stay quadratic."""

@@ -75,7 +75,7 @@ def own_cost(model: Any, grid: Grid) -> Any:
     case, terms = grid.case, []
     model.piecewise_cost, model.piecewise = pyo.Var(pyo.Any, dense=False), pyo.Constraint(pyo.Any)
     for number, cost in enumerate(case.own_costs):
-        for t, hours in enumerate(case.timeline.weights.tolist()):
+        for t, hours in enumerate((case.timeline.weights * case.cost_scale).tolist()):
             if (own := case.columns.get(cost.of)) is not None:
                 drawn = sum(
                     grid.injections[i, t][cost.reactive] for i in range(own.start, own.stop)

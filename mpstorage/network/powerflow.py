@@ -123,6 +123,16 @@ class PowerFlow:
             voltage[steps] = self._linear(state, steps)
         return Flow(self, self.conditions.power, voltage)
 
+    def linear(self, current: Phasors) -> "Flow":
+        """The network's response when the ports draw these (steps, ports) currents."""
+        voltage, pushed = (
+            np.empty_like(self._injection),
+            self._injection.T - self.gather @ current.T,
+        )
+        for state, steps in self.steps_by_state():
+            voltage[steps] = factorise(self.admittances[state]).solve(pushed[:, steps]).T
+        return Flow(self, self.conditions.power, voltage)
+
     def starting_at(self, voltage: Phasors) -> "Flow":
         """A start for `solve`, from the (steps, nodes) voltages of another calculation."""
         return Flow(self, self.conditions.power, voltage[:, self.reduction.kept])

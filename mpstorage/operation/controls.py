@@ -9,7 +9,7 @@ import numpy as np
 from mpstorage.errors import InfeasibleError, SolveError, TimeLimitError
 from mpstorage.replay.simulate import Run, simulate
 from mpstorage.replay.validate import same_positions
-from mpstorage.solvers.optimise import Optimum
+from mpstorage.solvers.limited import Optimum
 from mpstorage.study.case import Case
 
 log = logging.getLogger(__name__)

@@ -2,6 +2,7 @@
 
 import logging
 import time
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,10 +14,13 @@ from mpstorage.errors import InfeasibleError, InputError
 from mpstorage.formats.resolve import resolve
 from mpstorage.formats.result import Result
 from mpstorage.formats.result_files import network_files
+from mpstorage.model.ac import AcGrid
 from mpstorage.operation.controls import plan, with_idle_controls
 from mpstorage.replay.simulate import schedule_commands, simulate
+from mpstorage.solvers.certify import certificate_for
 from mpstorage.solvers.deadline import Deadline
-from mpstorage.solvers.optimise import Customize, Optimum, full_problem, optimise
+from mpstorage.solvers.methods import Customize, problem_of
+from mpstorage.solvers.optimise import optimise
 from mpstorage.study.case import Case
 from mpstorage.study.instruments import Readings
 from mpstorage.study.limits import standing
@@ -41,19 +45,39 @@ def build_model(study: Study) -> Any:
     It starts at the feeder's own power flow. docs/extending.md names its parts.
     """
     case, _ = with_idle_controls(_case(study))
-    model = full_problem(case).model
+    if study.formulation != "ac":
+        raise InputError(
+            "build_model gives the AC model only. For the others, use solve(study, customize)."
+        )
+    problem = problem_of(case, AcGrid, None)
+    problem.limits.add_all()
+    model = problem.model
     for limit in (limit for limit in case.limits if limit.hard):
         model.limits.slack[limit.key, :].fix(0)
     return model
 
 
-def solve(study: Study, customize: Customize | None = None) -> Result:
+def solve(
+    study: Study,
+    customize: Customize | None = None,
+    *,
+    formulation: str | None = None,
+    certify: bool | str | None = None,
+) -> Result:
     """Find the best schedule. `customize(model)` may add Pyomo constraints or costs.
 
-    Raises `InputError` for a faulty study, `InfeasibleError` if no schedule meets its limits,
-    and `SolveError` if no optimum was reached.
+    `formulation` and `certify` take the place of the study's own. Raises `InputError` for a
+    faulty study, `InfeasibleError` if no schedule meets its limits, and `SolveError` if no
+    optimum was reached.
     """
-    return solve_case(_case(study), customize)
+    return solve_case(
+        with_choices(_case(study), formulation=formulation, certify=certify), customize
+    )
+
+
+def with_choices(case: Case, **choices: object) -> Case:
+    given = {key: value for key, value in choices.items() if value is not None}
+    return replace(case, study=case.study.replace(**given))
 
 
 def solve_case(case: Case, customize: Customize | None = None) -> Result:
@@ -67,8 +91,13 @@ def solve_case(case: Case, customize: Customize | None = None) -> Result:
         found = plan(idle, lambda planned: optimise(planned, customize, deadline))
         optimum, case = found.optimum, found.optimum.case
         prices = optimum.prices()
-    schedule, after = optimum.schedule, optimum.point.readings
-    parts = case.costs(after, schedule.injections)
+        schedule, after = optimum.schedule, optimum.point.readings
+        cost = sum((parts := case.costs(after, schedule.injections)).values())
+        bound = (
+            certificate_for(optimum, customize, deadline, cost, cost_before - cost)
+            if case.study.certify
+            else None
+        )
     converter, storage = converter_tables(case, schedule)
     steps = pd.RangeIndex(case.steps, name="step")
     limits = {
@@ -78,7 +107,8 @@ def solve_case(case: Case, customize: Customize | None = None) -> Result:
     return Result(
         study=case.study,
         status="optimal",
-        cost=sum(parts.values()),
+        cost=cost,
+        certificate=None if isinstance(bound, str) else bound,
         cost_without_storage=cost_before,
         cost_parts=parts,
         objective=optimum.objective,
@@ -87,10 +117,19 @@ def solve_case(case: Case, customize: Customize | None = None) -> Result:
         initial_kwh={unit.name: float(kwh) for unit, kwh in zip(case.units, schedule.initial_kwh)},
         operations_without_storage=idle.positions.operations(),
         own_control=_own_control(idle),
-        notes=(*case.notes, *notes, *remark, *optimum.notes, *found.notes),
+        notes=(
+            *case.notes,
+            *notes,
+            *remark,
+            *optimum.notes,
+            *found.notes,
+            *([bound] if isinstance(bound, str) else []),
+        ),
         converter=converter,
         storage=storage,
-        steps=_step_table(case, before, after),
+        steps=_step_table(case, before, after).assign(
+            **{} if optimum.point.ranks is None else {"rank": optimum.point.ranks}
+        ),
         devices=device_table(case, schedule),
         controls=control_table(case.steps, schedule.positions),
         limits=pd.concat(limits, names=["run"]).reset_index(),
@@ -104,19 +143,23 @@ def solve_case(case: Case, customize: Customize | None = None) -> Result:
     )
 
 
-def _without_storage(case: Case, deadline: Deadline) -> tuple[Readings, float, tuple[str, ...]]:
-    """Storage idle and limits not enforced; or, if anything else can be dispatched, its optimum."""
-    readings, injections, notes = case.instruments.read_flow(case.usual_flow), case.usual, ()
-    if case.dispatchable or case.feeder.terms.free_sources:
+def _without_storage(case: Case, deadline: Deadline) -> tuple[Readings, float, list[str]]:
+    """Storage idle and limits not enforced; or, if anything else can be dispatched, its optimum.
+
+    An approximate formulation is compared with itself.
+    """
+    readings, injections, notes = case.instruments.read_flow(case.usual_flow), case.usual, []
+    moves = bool(case.dispatchable or case.feeder.terms.free_sources)
+    if moves or case.study.formulation != "ac":
         log.info("Finding the optimum without storage")
-        best: Optimum
+        idle = case.without_storage()
         try:
-            best = optimise(case.without_storage(), None, deadline)
+            best = optimise(idle if moves else idle.without_limits(), None, deadline)
         except InfeasibleError:
-            best = optimise(case.without_storage().without_limits(), None, deadline)
-            notes = (
-                "Without storage the limits cannot be met, so that cost is with them not enforced.",
-            )  # type: ignore[assignment]
+            best = optimise(idle.without_limits(), None, deadline)
+            notes.append(
+                "Without storage the limits cannot be met, so that cost is with them not enforced."
+            )
         readings, injections = best.point.readings, best.point.injections
     return readings, sum(case.costs(readings, injections).values()), notes
 

@@ -104,7 +104,10 @@ def _currents(net: Any, feeder: TabularFeeder, voltage: Phasors) -> Phasors:
 
 
 def simulate_in_pandapower(case: Case, schedule: Schedule) -> Run:
-    """Every power is fixed at the schedule's, and Newton's method starts from the plan."""
+    """Every power is fixed at the schedule's, and Newton's method starts from the plan.
+
+    In an approximate schedule, generators hold the planned voltages instead of reactive powers.
+    """
     import pandapower as pp
 
     feeder = case.feeder
@@ -121,9 +124,20 @@ def simulate_in_pandapower(case: Case, schedule: Schedule) -> Run:
     with quiet():
         net = passive_net(feeder.system)
         pp.create_loads(net, nodes, 0.0)
+        offers = feeder.terms.offers if case.study.formulation != "ac" else {}
+        held = sorted(
+            {
+                n
+                for n, item in zip(nodes, loads)
+                if item.name in offers and offers[item.name].usual_pu
+            }
+        )
+        for node in held:
+            pp.create_gen(net, node, 0.0)
         for step, found in enumerate(schedule.voltage):
             log.info("Step %d of %d in pandapower", step + 1, case.steps, extra={"passing": True})
             net.ext_grid["vm_pu"] = levels[step]
+            net.gen["vm_pu"] = np.abs(found[held])
             try:
                 # pandapower averages the ZIP shares of a bus's loads, so they are applied here.
                 for _ in range(50 if shares.any() else 1):

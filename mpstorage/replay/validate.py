@@ -72,7 +72,9 @@ def _judged(case: Case, schedule: Schedule, notes: list[str]) -> tuple[str, Run]
         return bool(np.abs(run.voltage - schedule.voltage).max() <= VOLTAGE_TOLERANCE_PU)
 
     feeder, cause = case.feeder, "cannot express this network"
-    if not isinstance(feeder, TabularFeeder) or feeder.circuit is not None:
+    if feeder.network.balanced and feeder.terms.regulates and case.study.formulation != "ac":
+        cause = "would need the generators' exact reactive power, where they hold voltages instead"
+    elif not isinstance(feeder, TabularFeeder) or feeder.circuit is not None:
         log.info("Validating in OpenDSS")
         run = simulate(case, schedule, live=False)
         if not agrees(run) and any(port.law.jumps for port in feeder.ports):

@@ -94,7 +94,31 @@ def describe_result(result: Result) -> str:
             f"{own['peak_kw']:,.1f} kW,\nand a change in stored energy of "
             f"{own['energy_gained_kwh']:+,.1f} kWh."
         )
+    if (proof := result.certificate) is not None:
+        shares = zip((proof.gap_of_cost, proof.gap_of_saving), ("cost", "saving"))
+        said = "".join(
+            f", {100 * share:.2g} % of the {of}" for share, of in shares if share is not None
+        )
+        given = f" It holds where {' and '.join(proof.conditions)}." if proof.conditions else ""
+        lines.append(
+            "\n"
+            + fill(
+                f"Lower bound ({proof.relaxation}): {proof.lower_bound:,.2f}. "
+                f"The gap is {proof.gap:,.4g}{said}.{given}",
+                WIDTH,
+            )
+        )
+    if "rank" in steps:
+        lines.append(
+            f"\nThe relaxation has rank one in {(steps['rank'] == 1).sum()} "
+            f"of {_steps(len(steps))}."
+        )
     verdict = result.validation
+    if verdict and result.study.formulation != "ac":
+        lines.append(
+            f"\nThese are the {result.study.formulation} model's figures. "
+            f"In {verdict.engine} the schedule costs {verdict.cost:,.2f}."
+        )
     lines += _listed("Limits still broken", remaining)
     lines += _listed("Notes", (*result.notes, *(verdict.notes if verdict else ())))
     return "\n".join([*lines, *(_verdict(verdict) if verdict else ())])
@@ -128,6 +152,32 @@ def _live(live: LiveRun) -> Iterator[str]:
     if live.unsettled_steps:
         items.append(f"They hunt at {_steps(live.unsettled_steps)}.")
     yield from _listed("With the feeder's controls live", items)
+
+
+def describe_comparison(table: pd.DataFrame) -> str:
+    rows = [
+        [
+            "Formulation",
+            "Its own cost",
+            "True cost",
+            "Voltage error",
+            "Solve",
+            "Limits truly broken",
+        ]
+    ]
+    rows += [
+        [
+            row.Index,
+            f"{row.cost:,.2f}",
+            f"{row.true_cost:,.2f}",
+            f"{row.max_voltage_error_pu:.1e} pu",
+            f"{row.seconds:.1f} s",
+            row.broken_limits or "none",
+        ]
+        for row in table[table.failure == ""].itertuples()
+    ]
+    failures = [f"{name}: {said}" for name, said in table.failure.items() if said]
+    return "\n".join([*_columns(rows), *_listed("Without a result", failures)])
 
 
 def describe_check(check: Check) -> str:

@@ -6,21 +6,16 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from mpstorage.model.buffer import add_buffer
-from mpstorage.network.arrays import Flags, Reals
-from mpstorage.solvers.point import Method
+from mpstorage.model.buffer import add_buffer, add_direction
+from mpstorage.network.arrays import Flags
+from mpstorage.solvers.point import OVERLAP, Method, values_of
 from mpstorage.solvers.program import Program
 from mpstorage.study.placement import Unit
 
-OVERLAP = 2e-6  # of a unit's rating
 SEARCH_NODES = 2000
 
 Chooser = Callable[[Method, Unit], Flags]
 """For each step, whether the unit should be charging rather than discharging."""
-
-
-def values_of(variable: Any) -> Reals:
-    return np.array([item.value for item in variable.values()], float)
 
 
 def overlaps(method: Method) -> list[tuple[Unit, Flags]]:
@@ -45,6 +40,35 @@ def forbid_overlaps(method: Method, choose: Chooser) -> list[tuple[Any, float]]:
             shut.append((variable, variable.ub))
             variable.setub(0)
     return shut
+
+
+def add_products(method: Method) -> None:
+    """Equation (16). An interior-point solver needs a sliver of room around it."""
+    for unit in method.problem.case.units:
+        block, room = method.problem.model.storage[unit.name], 1e-6 * unit.total_kva**2
+        block.product = pyo.Constraint(range(len(unit.status)))
+        for t in range(len(unit.status)):
+            block.product[t] = block.charge_kw[t] * block.discharge_kw[t] <= room
+
+
+def add_switches(method: Method) -> list[Any]:
+    """Equations (33) and (34). Returns the variables that must be whole."""
+    found = []
+    for unit in method.problem.case.units:
+        add_direction(block := method.problem.model.storage[unit.name], unit)
+        found += block.charging.values()
+    return found
+
+
+def fix_directions(method: Method) -> None:
+    for unit in method.problem.case.units:
+        block = method.problem.model.storage[unit.name]
+        switched = hasattr(block, "charging")
+        charging = values_of(block.charging) > 0.5 if switched else by_net_power(method, unit)
+        for t, charges in enumerate(charging.tolist()):
+            (block.discharge_kw if charges else block.charge_kw)[t].setub(0)
+            if switched:
+                block.charging[t].bounds = (int(charges), int(charges))
 
 
 def by_net_power(method: Method, unit: Unit) -> Flags:
@@ -72,13 +96,7 @@ def by_prices(method: Method, unit: Unit) -> Flags:
             own.charge_kw[t].bounds,
             own.discharge_kw[t].bounds,
         )
-    model.charging = pyo.Var(steps, bounds=(0, 1))
-    model.charges = pyo.Constraint(
-        steps, rule=lambda m, t: m.charge_kw[t] <= unit.charge_kw * m.charging[t]
-    )
-    model.discharges = pyo.Constraint(
-        steps, rule=lambda m, t: m.discharge_kw[t] <= unit.discharge_kw * (1 - m.charging[t])
-    )
+    add_direction(model, unit)
     program = Program(model)
     program.update()
     program.minimise(

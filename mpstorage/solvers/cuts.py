@@ -22,7 +22,7 @@ class Cuts:
         """
         case, rows = self.problem.case, self.problem.limits
         unseen = np.zeros(case.steps, bool)
-        for limit in case.limits:
+        for limit in filter(self.problem.grid.sees, case.limits):
             excess = rows.excess(limit, readings)
             written = rows.written[limit.key]
             broken = ~written & (excess > limit.tolerance / 10)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from mpstorage.network.arrays import Reals
-from mpstorage.solvers import ipopt
+from mpstorage.solvers import bonmin, ipopt
 from mpstorage.solvers.deadline import Deadline
 from mpstorage.solvers.frontal import Unsuitable
 from mpstorage.solvers.interior import Interior
@@ -59,6 +59,17 @@ class Driver:
         self._warm = True
         program.load(solution)
         return solution
+
+    def solve_integer(self, binary: list[Any], gap: float) -> bool:
+        """Load the best solution, and say whether it is known to be within `gap` of the optimum."""
+        program, (lower, upper) = self.program, self.program.bounds()
+        start = np.clip(program.values(), lower, upper)
+        sub = Subproblem(program, np.array(program.scales), lower, upper, start, self._scale, None)
+        solution, ended = bonmin.solve(
+            sub, np.array(list(map(program.column, binary))), gap, self._deadline
+        )
+        program.load(solution)
+        return ended
 
     def _by_sweep(
         self, sub: Subproblem, duals: Duals | None, barrier: float, tolerance: float

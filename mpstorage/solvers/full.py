@@ -1,6 +1,7 @@
 """The full method: the whole per-conductor model in one solve, checked by exact power flow."""
 
 import logging
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -76,6 +77,24 @@ class Full:
     def multiplier(self, constraint: Any) -> float | None:
         return self._solver.multiplier(constraint)
 
+    def minimise_integer(self, objective: Any, scale: float, binary: list[Any]) -> float:
+        log.info("Solving the mixed-integer model")
+        solver, gap = self._solver, self.problem.case.study.solver.mip_gap
+        self.problem.limits.add_all()
+        if isinstance(solver, Driver):
+            self._program.update()
+            solver.set_objective(objective + self._sides.penalty(scale), scale)
+            allowed = gap * abs(pyo.value(objective))
+            return (
+                pyo.value(objective) - allowed if solver.solve_integer(binary, allowed) else -np.inf
+            )
+        for variable in binary:
+            variable.domain = pyo.Binary
+        solver.solve(objective)
+        for variable in binary:
+            variable.domain = pyo.Reals
+        return -np.inf
+
     def minimise(self, objective: Any, scale: float) -> Point:
         problem, case, solver = self.problem, self.problem.case, self._solver
         grid = problem.grid
@@ -106,7 +125,8 @@ class Full:
                     for row, step, _ in grid.quantities
                 ]
                 weights = None if None in duals else -np.array(duals, float)
-                return Point(injections, flow, readings, weights, case.positions)
+                prices = partial(Quantities.of(problem).prices, case, flow, weights)
+                return Point(injections, flow.voltage, readings, case.positions, prices)
             grid.correct_laws(flow)
         raise SolveError(
             f"The full model stays {error:.0e} from the exact power flow, so its optimum is not "

@@ -46,11 +46,9 @@ class NoSolution(SolveError):
         self.infeasible = status == INFEASIBLE
 
 
-def solve(
-    sub: Subproblem, duals: Duals | None, barrier: float, tolerance: float, deadline: Deadline
-) -> tuple[Reals, Duals]:
-    """From the given multipliers if there are any, and failing that from scratch."""
-    nlp, start, scale = Nlp(sub), sub.start / sub.size, sub.objective_scale
+def bounded(nlp: Nlp, sub: Subproblem) -> dict[str, Reals]:
+    """The start and the bounds, as CasADi takes them."""
+    start = sub.start / sub.size
     data = {
         "x0": start,
         "lbx": sub.lower / sub.size,
@@ -63,7 +61,15 @@ def solve(
     if (np.maximum(nlp.lower[settled] - values, values - nlp.upper[settled]) > 1e-7).any():
         raise NoSolution(INFEASIBLE)
     data["lbg"][settled], data["ubg"][settled] = -np.inf, np.inf
+    return data
 
+
+def solve(
+    sub: Subproblem, duals: Duals | None, barrier: float, tolerance: float, deadline: Deadline
+) -> tuple[Reals, Duals]:
+    """From the given multipliers if there are any, and failing that from scratch."""
+    nlp, scale = Nlp(sub), sub.objective_scale
+    data = bounded(nlp, sub)
     careful = {
         "mumps_scaling": 77,
         "mumps_permuting_scaling": 7,

@@ -1,5 +1,6 @@
 """What both methods deliver, and how they judge it against the exact power flow."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -9,10 +10,13 @@ from mpstorage.model.build import Problem
 from mpstorage.network.arrays import Indices, Phasors, Reals
 from mpstorage.network.meters import Meters
 from mpstorage.network.powerflow import Flow
+from mpstorage.network.sensitivity import Sensitivity
+from mpstorage.study.case import Case
 from mpstorage.study.feeder import Positions
 from mpstorage.study.instruments import Readings
 
 AGREEMENT = 2e-7  # between a quantity and its exact value, in units of its typical size
+OVERLAP = 2e-6  # of a unit's rating: less than this both ways at once is rounding
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,10 +24,11 @@ class Point:
     """A converged solution. The model's variables hold the rest of it."""
 
     injections: Phasors  # (steps, injections)
-    flow: Flow
+    voltage: Phasors  # (steps, nodes)
     readings: Readings
-    weights: Reals | None  # what a unit of each of the grid's quantities adds to the objective
     positions: Positions
+    prices: Callable[[], Reals | None]  # (steps, points) what one more kW adds to the objective
+    ranks: Reals | None = None  # (steps,) of a semidefinite relaxation
 
 
 class Method(Protocol):
@@ -35,6 +40,9 @@ class Method(Protocol):
         """Solve from where the model stands. `scale` is a small but telling objective change."""
 
     def multiplier(self, constraint: Any) -> float | None: ...
+
+    def minimise_integer(self, objective: Any, scale: float, binary: list[Any]) -> float:
+        """Load the best solution in which these variables are whole, and return a lower bound."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,12 +73,25 @@ class Quantities:
         table[self.step[: len(values)], self.meter[: len(values)]] = values
         return table
 
+    def prices(self, case: Case, flow: Flow, weights: Reals | None) -> Reals | None:
+        """From what a unit of each quantity adds to the objective."""
+        if weights is None:
+            return None
+        adjoint = Sensitivity(flow, self.meters).adjoints(self.by_step(weights, case.steps))
+        rows = case.instruments.point_rows
+        voltage = rows @ flow.voltage.T
+        return -((rows @ adjoint.T) / np.where(voltage == 0, np.inf, voltage)).real.T
+
     def errors(self, flow: Flow, problem: Problem) -> Reals:
         """For each step, how far a variable is from its exact value at most, in typical sizes."""
         factor = problem.model.scaling_factor
         values = np.array([(v.value, factor[v]) for v in self.variables], float).reshape(-1, 2)
         errors = np.abs(values[:, 0] - self.exact(flow)) * values[:, 1]
         return self.by_step(errors, problem.case.steps).max(axis=1, initial=0)
+
+
+def values_of(variable: Any) -> Reals:
+    return np.array([item.value for item in variable.values()], float)
 
 
 def injections_of(problem: Problem) -> Phasors:

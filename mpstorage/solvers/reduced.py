@@ -1,6 +1,7 @@
 """The reduced method: Newton rounds on the dispatch alone, each checked by exact power flow."""
 
 import logging
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -91,13 +92,17 @@ class Reduced:
                 and error < AGREEMENT
                 and not (unseen | held_back).any()
             ):
-                return Point(self._injections, self._flow, readings, weights, case.positions)
+                prices = partial(quantities.prices, case, self._flow, weights)
+                return Point(self._injections, self._flow.voltage, readings, case.positions, prices)
             region.update(move, unseen | (errors < 0.3 * before), errors < AGREEMENT)
         raise SolveError(
             f"The reduced method did not converge in {case.study.solver.max_rounds} rounds: its "
             f"model is still {error:.0e} from the exact power flow. Raise solver.max_rounds, or "
             'set solver.method = "full".'
         )
+
+    def minimise_integer(self, objective: Any, scale: float, binary: list[Any]) -> float:
+        raise SolveError("Integer variables need the full model.")
 
     def _first_weights(self, quantities: Quantities) -> Reals:
         """Before any multiplier is known, the objective's own coefficients."""

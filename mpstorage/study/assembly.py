@@ -96,6 +96,13 @@ def _profiles(study: Study, steps: int, problems: list[str]) -> dict[str, Reals]
             found[device.name] = asked.pv_scale
     if asked.pv_scale is not None and not any(_is_solar(d) for d in study.feeder.devices):
         problems.append("profiles.pv_scale: the feeder has no PV system to scale. Remove the key.")
+    if asked.cost_scale is not None and (
+        not study.feeder.terms.costs or np.min(asked.cost_scale) < 0
+    ):
+        problems.append(
+            "profiles.cost_scale: it scales the costs in a pandapower or MATPOWER file, by zero "
+            "or more. Correct or remove it."
+        )
     for pattern, values in asked.elements.items():
         try:
             found |= {device.name: values for device in matching(study.feeder, pattern)}

@@ -130,6 +130,13 @@ class Case:
         )
 
     @cached_property
+    def port_owners(self) -> dict[int, tuple[int, float]]:
+        """For each port that the dispatch moves: its injection, and its share of that."""
+        own = self.set_points
+        entries = zip(own.set_point.tolist(), own.port.tolist(), own.gain.real.tolist())
+        return {port: (point // 2, gain) for point, port, gain in entries if point % 2 == 0}
+
+    @cached_property
     def _unmoved(self) -> Phasors:
         injections = np.zeros((self.steps, len(self.size_kva)), complex)
         for column, item in enumerate(self.dispatchable, self.leg_count):
@@ -178,12 +185,17 @@ class Case:
                 drawn = injections[:, self.columns[cost.of]].sum(axis=1)
             else:
                 drawn = -readings.supply_kva[:, self.instruments.sources.index(cost.of)]
-            rates.append(cost(drawn.imag if cost.reactive else drawn.real))
+            rates.append(self.cost_scale * cost(drawn.imag if cost.reactive else drawn.real))
         return {
             "energy": float(hours @ (np.where(kw > 0, self.price, self.export_price) * kw) / 1000),
             "demand": self.study.objective.demand_charge * max(0.0, float(kw.max())),
             "dispatch": float(sum(hours @ rate for rate in rates)),
         }
+
+    @cached_property
+    def cost_scale(self) -> Reals:
+        scale = self.study.profiles.cost_scale
+        return np.broadcast_to(1.0 if scale is None else scale, self.steps)
 
     @cached_property
     def dearest_own_price(self) -> float:

@@ -9,7 +9,7 @@ import numpy as np
 
 from mpstorage.errors import InputError, suggestion
 from mpstorage.network.arrays import Phasors, Reals
-from mpstorage.study.devices import Device, Load, Machine, PvSystem
+from mpstorage.study.devices import Device, Load, Machine, PvSystem, kvar_per_kw
 from mpstorage.study.feeder import Feeder
 from mpstorage.study.schema import Generator, Pv, Shedding, Study
 from mpstorage.study.terms import Offer
@@ -28,15 +28,15 @@ class Dispatchable:
     rating_kva: float  # infinite if none applies
     free_kw: Reals  # the power that costs nothing
     price: Reals  # per MWh of drawing less than that
-    quadratic_price: float = 0.0  # per MW² and hour
+    quadratic_price: Reals | None = None  # per MW² and hour
+    most_kvar_per_kw: float = np.inf  # of a generator, either way
     offered: bool = False  # on the feeder's own terms, not by a rule of the study
 
     def cost_per_hour(self, kw: Any, step: Any = slice(None)) -> Any:
         """For an array of powers, or for a Pyomo variable at one step."""
         mw = (self.free_kw[step] - kw) / 1000
-        return self.price[step] * mw + (
-            self.quadratic_price * mw * mw if self.quadratic_price else 0
-        )
+        curved = 0 if self.quadratic_price is None else self.quadratic_price[step] * mw * mw
+        return self.price[step] * mw + curved
 
 
 def matching(feeder: Feeder, pattern: str, kind: type[Device] = Device) -> list[Device]:
@@ -125,6 +125,7 @@ def _pv(pv: PvSystem, rule: Pv, sample: Sampler, profile: Reals | None) -> Dispa
         rating_kva=pv.rating_kva if rule.reactive else np.inf,
         free_kw=usual.real,
         price=0 * best - rule.curtailment_price,
+        most_kvar_per_kw=kvar_per_kw(rule.min_power_factor) if rule.min_power_factor else np.inf,
     )
 
 
@@ -140,6 +141,8 @@ def _generator(
             f"min_kw is above the {most[step]:g} kW that {machine.name} can give at step {step}. "
             "Lower min_kw or raise max_kw."
         )
+    if np.min(rule.quadratic_price) < 0:
+        raise InputError("quadratic_price is negative. Use zero or more.")
     free = rule.min_kvar is not None or rule.max_kvar is not None
     low, high = rule.min_kvar or 0.0, rule.max_kvar or 0.0
     if low > high:
@@ -154,7 +157,7 @@ def _generator(
         rating_kva=np.inf,
         free_kw=zero,
         price=zero + rule.price,
-        quadratic_price=rule.quadratic_price,
+        quadratic_price=zero + rule.quadratic_price,
     )
 
 

@@ -198,6 +198,8 @@ class Instruments:
             "terminal_im": probes.imag(terminal),
             "loading_re": probes.real(loading),
             "loading_im": probes.imag(loading),
+            "loading_squared": products(loading, loading),
+            "negative_squared": products(negative, negative),
             "positive_squared": products(positive, positive),
             "negative_re": probes.real(negative),
             "negative_im": probes.imag(negative),
@@ -215,6 +217,11 @@ class Instruments:
 
     def row(self, family: str, index: int | Indices = 0) -> int | Indices:
         return self._first[family] + index
+
+    def family_of(self, row: int) -> tuple[str, int]:
+        """The inverse of `row`."""
+        family = [name for name, first in self._first.items() if first <= row][-1]
+        return family, row - self._first[family]
 
     @cached_property
     def point_index(self) -> dict[str, int]:

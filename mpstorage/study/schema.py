@@ -2,7 +2,7 @@
 
 from datetime import date, datetime
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, get_args
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,7 @@ from pydantic import Field, PlainValidator, field_validator, model_validator
 
 from mpstorage.study.feeder import Feeder
 from mpstorage.study.fields import (
+    Efficiency,
     Name,
     NotNegative,
     Number,
@@ -22,6 +23,8 @@ from mpstorage.study.fields import (
 from mpstorage.study.storage import Storage
 
 MOST_STEPS = 110_000  # a year of five-minute steps
+Formulation = Literal["ac", "soc", "sdp", "linear", "dc"]
+FORMULATIONS: tuple[str, ...] = get_args(Formulation)
 LimitKey = Literal[
     "v_min_pu", "v_max_pu", "thermal", "unbalance_percent", "import_kw", "export_kw", "source_kva"
 ]
@@ -78,6 +81,7 @@ class Profiles(Section):
     pv_scale: Series | None = None
     price: Series | None = None
     export_price: Series | None = None
+    cost_scale: Series | None = None
     elements: dict[Name, Series] = Field(default_factory=dict)
     shapes: Annotated[Literal["auto", "daily", "yearly", "duty", "none"], Word] = "auto"
 
@@ -153,6 +157,13 @@ class Pv(Section):
     curtail: bool = False
     reactive: bool = False
     curtailment_price: NotNegative = 0.0
+    min_power_factor: Efficiency | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.min_power_factor is not None and not self.reactive:
+            raise ValueError("min_power_factor has no effect without reactive = true. Set that")
+        return self
 
 
 class Generator(Section):
@@ -164,7 +175,7 @@ class Generator(Section):
     min_kvar: Number | None = None
     max_kvar: Number | None = None
     price: Series = 0.0
-    quadratic_price: NotNegative = 0.0
+    quadratic_price: Series = 0.0
 
 
 class Shedding(Section):
@@ -200,6 +211,7 @@ class Solver(Section):
     method: Annotated[Literal["auto", "reduced", "full"], Word] = "auto"
     name: str | None = None
     time_limit_s: Positive | None = None
+    mip_gap: NotNegative = 1e-4
     max_rounds: Annotated[int, Field(ge=1)] = 60
 
     @model_validator(mode="after")
@@ -224,3 +236,29 @@ class Study(Section):
     shedding: tuple[Shedding, ...] = ()
     controls: Controls = Controls()
     solver: Solver = Solver()
+    formulation: Annotated[Formulation, Word] = "ac"
+    complementarity: Annotated[Literal["auto", "nonlinear", "integer", "relaxed"], Word] = "auto"
+    certify: Annotated[bool | Literal["soc", "sdp"], Word] = False
+
+    @model_validator(mode="after")
+    def _can_work(self) -> Self:
+        name, integer = self.formulation, self.complementarity == "integer"
+        if name != "ac" and self.complementarity == "nonlinear":
+            raise ValueError(
+                f'complementarity = "nonlinear" is not convex, and "{name}" needs that. Use "auto"'
+            )
+        if name == "sdp" and integer:
+            raise ValueError(
+                "no solver here takes integers with semidefinite cones. "
+                'Use complementarity = "auto", or formulation = "soc"'
+            )
+        if name != "ac" and (self.certify or self.solver.name or self.solver.method != "auto"):
+            raise ValueError(
+                f'certify, solver.name and solver.method are for formulation = "ac", not "{name}". '
+                "Remove them"
+            )
+        if integer and self.solver.method == "reduced":
+            raise ValueError(
+                'complementarity = "integer" needs the full model. Remove solver.method'
+            )
+        return self

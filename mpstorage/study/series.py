@@ -7,10 +7,10 @@ from mpstorage.study.fields import Section
 from mpstorage.study.schema import Study
 
 _KEYS = {
-    "profiles": ("load_scale", "pv_scale", "price", "export_price", "elements"),
+    "profiles": ("load_scale", "pv_scale", "price", "export_price", "cost_scale", "elements"),
     "limits": ("import_kw", "export_kw"),
     "storage": ("external_kw", "external_kvar", "status"),
-    "generator": ("min_kw", "max_kw", "price"),
+    "generator": ("min_kw", "max_kw", "price", "quadratic_price"),
     "shedding": ("price",),
 }
 

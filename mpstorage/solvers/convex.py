@@ -1,0 +1,92 @@
+"""The convex formulations: one conic solve, repeated only for limits that it had not seen."""
+
+import logging
+from typing import Any
+
+import numpy as np
+
+from mpstorage.model.build import Problem
+from mpstorage.model.convex import ConvexGrid
+from mpstorage.solvers import conic
+from mpstorage.solvers.conic_form import ConicForm, conic_form
+from mpstorage.solvers.cuts import Cuts, add_near
+from mpstorage.solvers.deadline import Deadline
+from mpstorage.solvers.ipopt import NoSolution
+from mpstorage.solvers.point import Point, injections_of
+from mpstorage.solvers.program import Program
+
+log = logging.getLogger(__name__)
+
+
+class Convex:
+    name = "conic"
+
+    def __init__(self, problem: Problem, deadline: Deadline) -> None:
+        assert isinstance(problem.grid, ConvexGrid)
+        self.problem, self.rounds, self.bound, case = problem, 0, -np.inf, problem.case
+        self._grid, self._deadline, self._program = problem.grid, deadline, Program(problem.model)
+        self._cuts = None if self._grid.lifted else Cuts(problem)
+        self._multipliers = np.empty(0)
+        usual = case.instruments.read_flow(case.usual_flow)
+        if self._cuts is None:
+            problem.limits.add_all(("root", "plain", "negated"))
+            add_near(problem, usual, always=True)
+        else:
+            self._cuts.add(usual, margin=0.5)
+        # Hard limits give way only once they have proved impossible.
+        slack = problem.model.limits.slack
+        self._firm = [
+            slack[own.key, t] for own in case.limits if own.hard for t in range(case.steps)
+        ]
+        for variable in self._firm:
+            variable.setub(0)
+
+    def multiplier(self, constraint: Any) -> float:
+        return float(self._multipliers[self._program.row(constraint)])
+
+    def _form(self, objective: Any, scale: float) -> ConicForm:
+        self._program.update()
+        self._program.minimise(objective)
+        return conic_form(self._program, self._grid.cones, scale)
+
+    def minimise(self, objective: Any, scale: float) -> Point:
+        problem, grid = self.problem, self._grid
+        while True:
+            self.rounds += 1
+            log.info("Solving the %s model", problem.case.study.formulation)
+            try:
+                values, self._multipliers, self.bound = conic.solve(
+                    self._form(objective, scale), self._deadline
+                )
+            except NoSolution as error:
+                if not (error.infeasible and self._firm):
+                    raise
+                while self._firm:
+                    self._firm.pop().setub(None)
+                continue
+            self._program.load(np.clip(values, *self._program.bounds()))
+            voltage, readings = grid.solved()
+            if not (
+                add_near(problem, readings)
+                if self._cuts is None
+                else self._cuts.add(readings, 0.1).any()
+            ):
+                break
+        prices = grid.prices(self.multiplier, voltage)
+        return Point(
+            injections_of(problem),
+            voltage,
+            readings,
+            grid.positions(),
+            lambda: prices,
+            grid.ranks(),
+        )
+
+    def minimise_integer(self, objective: Any, scale: float, binary: list[Any]) -> float:
+        log.info("Solving the mixed-integer model")
+        form, gap = self._form(objective, scale), self.problem.case.study.solver.mip_gap
+        found = conic.solve_integer(
+            form, np.array([self._program.column(v) for v in binary]), gap, self._deadline
+        )
+        self._program.load(found.values)
+        return found.bound
