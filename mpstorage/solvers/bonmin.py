@@ -1,5 +1,8 @@
 """Bonmin's branch and bound, as it comes in the CasADi wheel."""
 
+import io
+from contextlib import redirect_stdout
+
 import casadi
 import numpy as np
 
@@ -35,7 +38,8 @@ def solve(sub: Subproblem, binary: Indices, gap: float, deadline: Deadline) -> t
         "calc_multipliers": False,
     }
     solver = casadi.nlpsol("bonmin", "bonmin", nlp.problem, nlp.derivatives | settings)
-    found, status = solver(**bounded(nlp, sub)), solver.stats()["return_status"]
+    with redirect_stdout(io.StringIO()):  # no option silences its search
+        found, status = solver(**bounded(nlp, sub)), solver.stats()["return_status"]
     if status not in ("SUCCESS", "LIMIT_EXCEEDED") or not float(found["f"]) < 1e49:
         raise NoSolution(INFEASIBLE if status == "INFEASIBLE" else status)
     return np.array(found["x"].nonzeros()) * sub.size, status == "SUCCESS"

@@ -27,12 +27,21 @@ def certificate_for(
     asked, found = optimum.case.study.certify, list[Certificate | str]()
     for name in (asked,) if isinstance(asked, str) else ("soc", "sdp"):
         found.append(_by(name, optimum, customize, deadline, cost, saving))
-        if isinstance(found[-1], Certificate) and found[-1].gap <= CLOSE_ENOUGH * abs(optimum.objective):
+        if isinstance(found[-1], Certificate) and found[-1].gap <= CLOSE_ENOUGH * abs(
+            optimum.objective
+        ):
             break
     return min(found, key=lambda own: np.inf if isinstance(own, str) else own.gap)
 
 
-def _by(name: str, optimum: Optimum, customize: Customize | None, deadline: Deadline, cost: float, saving: float) -> Certificate | str:
+def _by(
+    name: str,
+    optimum: Optimum,
+    customize: Customize | None,
+    deadline: Deadline,
+    cost: float,
+    saving: float,
+) -> Certificate | str:
     case = optimum.case
     # Leaving out a limit or its price can only lower the bound.
     kept = [own for own in case.limits if own.hard or (own.stated and own.gauge.unit != "%")]

@@ -36,10 +36,11 @@ def solve(form: ConicForm, deadline: Deadline) -> Solution:
         sparse.csc_matrix(sparse.triu(form.curvature)),
         sparse.csc_matrix(form.matrix),
     )
-    for regularisation in (1e-8, 1e-6):
+    for regularisation in (1e-7, 1e-6):
         settings = clarabel.DefaultSettings()
         settings.verbose, settings.time_limit = False, deadline.left()
         settings.chordal_decomposition_enable = False
+        settings.reduced_tol_feas = 1e-6  # for a solution that is almost one
         settings.static_regularization_constant = regularisation
         found = clarabel.DefaultSolver(
             curvature, form.cost, matrix, form.right, cones, settings

@@ -54,7 +54,8 @@ def feeder_of(
     try:
         system = reader(tables, options)
         odd = inexpressible(system)
-        if not system.balanced and (odd or system.terms.regulates):
+        holds = system.terms.free_sources or any(item.usual_pu for item in system.injections)
+        if not system.balanced and (odd or holds):
             cause = f"OpenDSS cannot express {some(odd, 3)}" if odd else "Generators hold voltages"
             if options.balanced is None and system.symmetrical:
                 system = reader(tables, options.replace(balanced=True))
