@@ -78,9 +78,12 @@ def test_the_tables_are_those_of_runpp_3ph_under_the_controller(net, wiring):
 def test_run_timeseries_reproduces_the_schedule(net, balanced):
     pp.create_sgen(net, 2, 0.01, controllable=True, min_p_mw=0, max_p_mw=0.02)
     pp.create_poly_cost(net, 0, "sgen", 50)
-    ConstControl(net, "load", "p_mw", [0], ["x"], DFData(pd.DataFrame({"x": KW})), 1e-3)
+    if balanced:  # otherwise ours is the only controller, and plays the profile too
+        ConstControl(net, "load", "p_mw", [0], ["x"], DFData(pd.DataFrame({"x": KW})), 1e-3)
     played = mps.with_sequence_data(net)
-    mps.ScheduleControl(played, solved(net, None, network={"balanced": balanced}))
+    mps.ScheduleControl(
+        played, solved(net, None if balanced else PROFILES, network={"balanced": balanced})
+    )
     table, column = ("res_bus", "vm_pu") if balanced else ("res_bus_3ph", "vm_a_pu")
     writer = OutputWriter(played, range(4), log_variables=[(table, column)])
     run_timeseries(

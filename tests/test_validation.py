@@ -107,3 +107,11 @@ def test_controls_that_hunt_are_named(tmp_path):
     )
     result = validated(study(script(tmp_path, LINE, more), storage=[UNIT | {"reactive": "off"}]))
     assert any("hunt" in note for note in result.notes)
+
+
+def test_a_dispatcher_leaves_the_added_units_alone(tmp_path):
+    more = "New Generator.g bus1=end kv=12.47 kw=300\n"
+    more += "New GenDispatcher.d element=line.trunk kwlimit=1500 kwband=50"
+    result = validated(study(script(tmp_path, LINE, more), (20, 200, 30), storage=[UNIT]))
+    assert not result.validation.notes
+    assert result.validation.live.cost == pytest.approx(result.cost, rel=0.02)

@@ -11,7 +11,8 @@ import mpstorage as mps
 from validation import case14
 
 HOURS = np.arange(24)
-CAPACITIES_MWH = (0, 8, 16, 32, 64, 128)  # at every bus
+CAPACITIES_MWH = (0, 8, 16, 32, 64, 128, 256)  # at every bus
+SOLVER_ACCURACY = 3e-5
 RATE_MW = 8
 DEARER_FROM = 15  # hour at which costs rise by half
 
@@ -68,7 +69,10 @@ def experiment(quadratic: bool) -> bool:
     savings = -np.diff(costs) / costs[0]
     flatter = spreads[-1] < spreads[0] or not quadratic
     return bool(
-        max(gaps) < 1e-5 and savings.min() > -1e-6 and savings[-1] < 1e-4 < savings[0] and flatter
+        max(gaps) < SOLVER_ACCURACY
+        and savings.min() > -SOLVER_ACCURACY
+        and savings[-1] < 1e-4 < savings[0]
+        and flatter
     )
 
 

@@ -118,6 +118,7 @@ class ScheduleControl(Controller):
         self.settings = pd.DataFrame(
             _devices(net, case, schedule) | _units(net, case, schedule), labels
         )
+        self.applied = False
         # After any ConstControl, whose value for a dispatched element the schedule replaces.
         super().__init__(net, order=1000, initial_run=False)
 
@@ -126,9 +127,14 @@ class ScheduleControl(Controller):
             raise InputError(
                 f"the schedule has no time step {time!r}. Pass its labels as time_steps."
             )
+        self.applied = False
         for key, value in self.settings.loc[time].items():
             table, column, index = key.split(".")
             net[table].at[int(index), column] = value
 
+    def control_step(self, net: Any) -> None:
+        self.applied = True
+
     def is_converged(self, net: Any) -> bool:
-        return True
+        """pandapower runs a power flow only while some controller has not converged."""
+        return self.applied

@@ -68,6 +68,10 @@ class ConvexGrid(Grid):
             losses_kw=values("losses_kw", 1)[:, 0],
         )
 
+    def tie_break(self) -> Any:
+        """Of size one for each element and step; minimised too, with a slight weight."""
+        return 0
+
     def positions(self) -> Positions:
         return self.case.positions
 

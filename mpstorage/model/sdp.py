@@ -6,7 +6,7 @@ from mpstorage.model.soc import SocGrid
 from mpstorage.network.arrays import Reals
 from mpstorage.network.cliques import Cliques, Gram
 
-RANK_ABOVE = 1e-6  # of the largest eigenvalue
+RANK_ABOVE = 1e-5  # of the largest eigenvalue
 
 
 class SdpGrid(SocGrid):

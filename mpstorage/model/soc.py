@@ -205,6 +205,15 @@ class SocGrid(ConvexGrid):
             variable == self._expressions(stage.meters[row], step)[0][0]
         )
 
+    def tie_break(self) -> Any:
+        """The squared currents. Where they cost nothing, a solver would leave the rank high."""
+        return pyo.quicksum(
+            (10 if own.lossless and own.parent != REFERENCE else 1) * variables[index]
+            for variables, stage in zip(self._variables * (not self.strict), self._stages)
+            for own in stage.cliques.cliques
+            for index in own.gram.real.diagonal()[len(stage.cliques.buses[own.parent].gram.real) :]
+        )
+
     def values(self, step: int) -> Reals:
         return np.array([variable.value for variable in self._variables[step]], float)
 

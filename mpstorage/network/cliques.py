@@ -49,6 +49,7 @@ class Clique:
     gram: Gram
     parent: int  # the bus whose coordinates come first
     rows: dict[int, Phasors]  # node voltages and conductor currents, by their index in z
+    lossless: bool = False
 
 
 def total(forms: Sequence[Form], weight: complex = 1.0) -> Form:
@@ -154,7 +155,8 @@ class Cliques:
         rows = {node: np.pad(row, (0, len(beyond))) for node, row in home.rows.items()}
         rows |= dict(zip(beyond.tolist(), voltage))
         rows |= dict(zip((len(network) + conductors).tolist(), into))
-        clique = Clique(self.new_gram(known + len(beyond), home.gram), parent, rows)
+        lossless = np.abs(primitive.real).max() < 1e-3 * np.abs(primitive).max()
+        clique = Clique(self.new_gram(known + len(beyond), home.gram), parent, rows, lossless)
         self.cliques.append(clique)
         self.of_conductor |= dict.fromkeys((len(network) + conductors).tolist(), clique)
         self._of_pair |= {frozenset(pair): clique for pair in combinations([parent, *children], 2)}

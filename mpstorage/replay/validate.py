@@ -16,7 +16,7 @@ from mpstorage.replay.simulate import Run, simulate
 from mpstorage.study.case import Case
 from mpstorage.study.feeder import Positions
 from mpstorage.study.limits import standing
-from mpstorage.study.schedule import Schedule, schedule_from
+from mpstorage.study.schedule import Schedule, schedule_from, terminal_voltages
 from mpstorage.study.validation import LiveRun, Validation
 
 log = logging.getLogger(__name__)
@@ -106,8 +106,17 @@ def _live(case: Case, schedule: Schedule, result: Result, notes: list[str]) -> L
     if run.diverged:
         notes.append(f"With live controls, OpenDSS does not converge at step {run.diverged[0]}.")
         return None
+    drawn = terminal_voltages(case, run.voltage) * np.conj(run.leg_current)
+    apart = (
+        np.abs(drawn - schedule.injections[:, : case.leg_count]) / case.size_kva[: case.leg_count]
+    )
+    if overridden := bool((apart > 0.05).any()):
+        notes.append(
+            "With live controls, a control of the circuit overrides the units' schedule. "
+            "Give it a list of its own elements."
+        )
     return LiveRun(
-        agrees=same_positions(schedule.positions, run.positions),
+        agrees=not overridden and same_positions(schedule.positions, run.positions),
         cost=sum(case.costs(run.readings, schedule.injections).values()),
         limits=standing(case.limits, run.readings),
         operations=run.positions.operations(),

@@ -17,6 +17,8 @@ from mpstorage.solvers.program import Program
 
 log = logging.getLogger(__name__)
 
+TIE_BREAK = 1e-4  # of the objective's scale
+
 
 class Convex:
     name = "conic"
@@ -46,7 +48,7 @@ class Convex:
 
     def _form(self, objective: Any, scale: float) -> ConicForm:
         self._program.update()
-        self._program.minimise(objective)
+        self._program.minimise(objective + TIE_BREAK * scale * self._grid.tie_break())
         return conic_form(self._program, self._grid.cones, scale)
 
     def minimise(self, objective: Any, scale: float) -> Point:

@@ -58,6 +58,18 @@ def controlled_devices(engine: Engine) -> frozenset[str]:
     return frozenset(found)
 
 
+def dispatcher_commands(engine: Engine) -> list[str]:
+    """A dispatcher without a list takes every generator, and would take ours too."""
+    names = " ".join(quoted(name.split(".", 1)[1]) for name in engine.each("generator"))
+    unlisted = [
+        name for name in engine.each("gendispatcher") if not engine.text("genlist").strip("[] ")
+    ]
+    return [
+        f"Edit {quoted(name)} genlist=[{names}]" if names else f"Disable {quoted(name)}"
+        for name in unlisted
+    ]
+
+
 def position(engine: Engine, name: str) -> Reals:
     """The tap of each winding, or whether each stage of a capacitor is in service."""
     engine.select(name)

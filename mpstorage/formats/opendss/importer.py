@@ -125,6 +125,7 @@ class _Import:
             self.notes.append(
                 "LoadModel is Admittance, so every load and generator is a constant impedance."
             )
+        self._prepare(*controls.dispatcher_commands(engine))
         automation = controls.automation(engine)
         network = self._live_network(automation)
         controlled = (
