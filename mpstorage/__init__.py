@@ -25,7 +25,12 @@ if TYPE_CHECKING:
     from mpstorage.formats.result_files import load_result
     from mpstorage.formats.study_file import load_study
     from mpstorage.formats.tabular.export import to_opendss
+    from mpstorage.operation.closed_loop import simulate
     from mpstorage.operation.compare import compare
+    from mpstorage.operation.controller import Decision, Observation
+    from mpstorage.operation.learning import learn_value
+    from mpstorage.operation.lifetime import lifetime
+    from mpstorage.operation.rolling import RollingHorizon
     from mpstorage.operation.solve import build_model, solve
     from mpstorage.replay.check import check
     from mpstorage.replay.validate import validate
@@ -36,12 +41,15 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 __all__ = [
+    "Decision",
     "Feeder",
     "InfeasibleError",
     "InputError",
     "MpstorageError",
+    "Observation",
     "PowerFlowError",
     "Result",
+    "RollingHorizon",
     "ScheduleControl",
     "SolveError",
     "Storage",
@@ -53,9 +61,12 @@ __all__ = [
     "from_matpower",
     "from_opendss",
     "from_pandapower",
+    "learn_value",
+    "lifetime",
     "load_result",
     "load_study",
     "runopp_3ph",
+    "simulate",
     "solve",
     "to_opendss",
     "validate",
@@ -71,6 +82,11 @@ _HOMES = {
     "formats.pandapower.completed": ("with_sequence_data",),
     "formats.pandapower.importer": ("from_pandapower",),
     "formats.tabular.export": ("to_opendss",),
+    "operation.closed_loop": ("simulate",),
+    "operation.controller": ("Decision", "Observation"),
+    "operation.rolling": ("RollingHorizon",),
+    "operation.learning": ("learn_value",),
+    "operation.lifetime": ("lifetime",),
     "formats.result": ("Result",),
     "formats.result_files": ("load_result",),
     "formats.study_file": ("load_study",),

@@ -57,6 +57,15 @@ def _parser() -> argparse.ArgumentParser:
     compare.add_argument(
         "--formulation", choices=FORMULATIONS, nargs="+", default=FORMULATIONS, help="only these"
     )
+    simulate = command(
+        "simulate", _simulate, "run a study in closed loop with OpenDSS; it resumes if cut off"
+    )
+    simulate.add_argument("file", type=Path, metavar="STUDY_OR_FEEDER")
+    simulate.add_argument(
+        "--controller",
+        choices=["optimal", "none", "self-consumption", "opendss", "two-stage"],
+        help="in place of the study's",
+    )
     for own in (demo, run):
         own.add_argument("--formulation", choices=FORMULATIONS, help="the network model")
         own.add_argument(
@@ -67,9 +76,15 @@ def _parser() -> argparse.ArgumentParser:
         own.add_argument(
             "--certify", action="store_const", const=True, help="find a lower bound on the cost"
         )
+    for own in (demo, run, simulate):
         own.add_argument(
             "--out", type=Path, metavar="DIR", help="folder for the results (default: NAME-results)"
         )
+    learn = command("learn", _learn, "learn the value of stored energy from a study's weather")
+    learn.add_argument("file", type=Path, metavar="STUDY")
+    learn.add_argument(
+        "--out", type=Path, metavar="FILE", help="the file to create (default: NAME-value.toml)"
+    )
     check = command(
         "check", _check, "import a feeder and compare our power flow with its source tool's"
     )
@@ -113,6 +128,39 @@ def _compare(arguments: argparse.Namespace) -> tuple[str, int]:
 
     table = compare(_case(arguments.file).study, arguments.formulation)
     return describe_comparison(table), DONE if table.cost.notna().any() else NO_SCHEDULE
+
+
+def _simulate(arguments: argparse.Namespace) -> tuple[str, int]:
+    from mpstorage.operation.closed_loop import simulate
+    from mpstorage.report.text import describe_result
+
+    study, out = (
+        _case(arguments.file).study,
+        arguments.out or Path(f"{arguments.file.stem}-results"),
+    )
+    if arguments.controller:
+        study = study.replace(operation=study.operation.replace(controller=arguments.controller))
+    result = simulate(study, out=out)
+    passed = result.validation is not None and result.validation.passed
+    return f"{describe_result(result)}\nResults are in {out}", DONE if passed else NOT_VALIDATED
+
+
+def _learn(arguments: argparse.Namespace) -> tuple[str, int]:
+    from mpstorage.operation.learning import learn_value
+    from mpstorage.report.text import describe_value
+
+    if (
+        out := arguments.out or Path(f"{arguments.file.stem}-value.toml")
+    ).exists() or not out.absolute().parent.is_dir():
+        raise InputError(
+            f"{out}: it exists already, or its folder does not. Choose another name with --out."
+        )
+    value = learn_value(_case(arguments.file).study)
+    return (
+        f"{describe_value(value)}\nA study can now say: "
+        f'value_function = "{value.save(out).as_posix()}"',
+        DONE,
+    )
 
 
 def _study(path: Path, out: Path, arguments: argparse.Namespace) -> tuple[str, int]:

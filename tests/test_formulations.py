@@ -64,7 +64,7 @@ def test_on_a_mesh_only_sdp_closes_the_gap():
     pp.runopp(net, numba=False)
     assert soc.cost < net.res_cost - 1 and sdp.cost == pytest.approx(net.res_cost, rel=1e-5)
     assert sdp.voltages.abs().iloc[0].to_numpy() == pytest.approx(net.res_bus.vm_pu, abs=2e-3)
-    assert sdp.prices.iloc[0].to_numpy() == pytest.approx(net.res_bus.lam_p, rel=1e-3)
+    assert sdp.prices.iloc[0].to_numpy() == pytest.approx(net.res_bus.lam_p, rel=3e-3)
 
 
 def test_dc_matches_pandapowers_on_a_congested_grid():

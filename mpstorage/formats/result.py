@@ -15,7 +15,7 @@ TABLES = ("converter", "storage", "steps", "devices", "controls", "limits")
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Result:
-    """An optimal schedule, from `solve` or `load_result`. docs/results.md describes each part."""
+    """A schedule, from `solve`, `simulate` or `load_result`. See docs/results.md."""
 
     study: Study  # with its horizon settled and its profiles as numbers
     status: str
@@ -40,6 +40,7 @@ class Result:
     voltages: pd.DataFrame  # steps by nodes, complex pu to ground
     prices: pd.DataFrame  # steps by bus and phase, per MWh
 
+    fallback_steps: tuple[int, ...] = ()  # of a simulation
     certificate: Certificate | None = None
     validation: Validation | None = None  # set by `validate`
     _commands: str = field(default="")  # what follows the feeder's script in schedule.dss

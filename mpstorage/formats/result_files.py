@@ -38,7 +38,7 @@ SAVED_NET, SAVED_CIRCUIT = "network.json", "network.dss"
 _NO_SCRIPT = "! OpenDSS cannot express this network, so there is nothing to replay."
 _IN_SUMMARY = (
     *("status", "cost", "cost_without_storage", "cost_parts", "objective", "method", "rounds"),
-    *("initial_kwh", "operations_without_storage", "own_control", "notes"),
+    *("initial_kwh", "operations_without_storage", "own_control", "notes", "fallback_steps"),
 )
 _TEXT_COLUMNS = ("storage", "phase", "device", "element", "limit", "run", "kind", "unit", "place")
 _LIKE_FORMULA = re.compile(r"['=+\-@\t\r]")  # a spreadsheet would evaluate it, or drop the quote
@@ -121,24 +121,24 @@ def _as_text(name: str) -> str:
     return "'" + name if _LIKE_FORMULA.match(name) else name
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
     if isinstance(value, Section):
-        return _plain(value.given())
+        return plain(value.given())
     if isinstance(value, Validation | LiveRun | Certificate):
-        return {field.name: _plain(getattr(value, field.name)) for field in fields(value)}
+        return {field.name: plain(getattr(value, field.name)) for field in fields(value)}
     if isinstance(value, pd.DataFrame):
-        return _plain(value.to_dict("index"))
+        return plain(value.to_dict("index"))
     if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
+        return {key: plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [plain(item) for item in value]
     if isinstance(value, datetime):
         return value.isoformat()
     return None if isinstance(value, float) and not np.isfinite(value) else value
 
 
 def _write_json(path: Path, content: dict[str, Any]) -> None:
-    path.write_text(json.dumps(_plain(content), indent=1) + "\n", encoding="utf-8")
+    path.write_text(json.dumps(plain(content), indent=1) + "\n", encoding="utf-8")
 
 
 def load_result(folder: str | Path, feeder: str | Path | None = None) -> Result:
@@ -160,6 +160,7 @@ def load_result(folder: str | Path, feeder: str | Path | None = None) -> Result:
             )
         parts: dict[str, Any] = {key: summary[key] for key in _IN_SUMMARY} | {
             "notes": tuple(summary["notes"]),
+            "fallback_steps": tuple(summary["fallback_steps"]),
             "certificate": (bound := summary["certificate"])
             and Certificate(**bound | {"conditions": tuple(bound["conditions"])}),
             "validation": _validation(summary["validation"]),

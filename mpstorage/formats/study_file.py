@@ -39,6 +39,8 @@ def read_study(name: str | Path) -> tuple[Study, Case]:
     path = locate(name)
     data, problems, case = _parse(path), list[str](), None
     _anchor(data, path.parent)
+    if isinstance(saved := data.get("value_function"), str):
+        data["value_function"] = _parse(locate(saved, path.parent))
     if (study := _salvage(data, problems)) is not None:
         try:
             case = resolve(study)

@@ -6,7 +6,9 @@ import numpy as np
 import pyomo.environ as pyo
 
 from mpstorage.model.grid import Grid, set_scale
+from mpstorage.model.worth import final_value, wear_cost
 from mpstorage.study.case import Case
+from mpstorage.study.limits import Limit
 
 # What a typical breach costs, in multiples of running everything flat out for that step.
 DEFAULT_LIMIT_PENALTY = 10.0
@@ -21,7 +23,11 @@ def add_objective(model: Any, grid: Grid) -> None:
         model.cost = pyo.Expression(
             expr=energy_cost(model, grid) + dispatch_cost(model, case) + own_cost(model, grid)
         )
-        terms.append(weight.cost * model.cost)
+        blocks = [(model.storage[unit.name], unit) for unit in case.units]
+        use = sum(
+            wear_cost(*own, case.timeline) - final_value(*own, case.steps - 1) for own in blocks
+        )
+        terms.append(weight.cost * (model.cost + use))
     if per_kw := weight.peak + weight.cost * weight.demand_charge:
         terms.append(per_kw * peak_kw(model, grid))
     if weight.losses:
@@ -92,6 +98,18 @@ def own_cost(model: Any, grid: Grid) -> Any:
                     model.piecewise[number, k, t] = highest >= piece
                 terms.append(hours * highest)
     return pyo.quicksum(terms)
+
+
+def breach_price(case: Case, limit: Limit) -> float:
+    """The price at which a soft limit weighs as much as a default one."""
+    flat_out = stake_per_kva(case) * max(float(case.size_kva.sum()), 1.0)
+    return (
+        DEFAULT_LIMIT_PENALTY
+        * flat_out
+        / limit.typical
+        / limit.shown_as
+        / float(case.timeline.hours.mean())
+    )
 
 
 def peak_kw(model: Any, grid: Grid) -> Any:

@@ -142,6 +142,10 @@ class ControlRecorder:
             power.append(nominal_power(self._engine, name, ports, voltage))
 
     @property
+    def latest(self) -> dict[str, Reals]:
+        return {name: settings[-1] for name, settings in self._settings.items()}
+
+    @property
     def positions(self) -> Positions:
         return Positions(
             {name: np.array(settings) for name, settings in self._settings.items()},

@@ -1,13 +1,13 @@
 """Time-series simulation of the user's own circuit in OpenDSS."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from mpstorage.errors import InputError, PowerFlowError, some
 from mpstorage.formats.opendss.conductors import WHOLE_MATRIX
-from mpstorage.formats.opendss.engine import LESS_PRECISE, PRECISE, Engine, private_engine
+from mpstorage.formats.opendss.engine import LESS_PRECISE, PRECISE, Engine, phasors, private_engine
 from mpstorage.formats.opendss.importer import solve
 from mpstorage.formats.opendss.script import load
 from mpstorage.formats.tabular.dss import Circuit
@@ -38,6 +38,7 @@ class Run:
     diverged: list[int]
     unsettled: list[int]  # the controls were still moving
     own_storage_kwh: float = 0.0  # what the circuit's own Storage elements gained
+    own_storage_kva: dict[str, Phasors] = field(default_factory=dict)  # and what each drew
 
     def require_solution(self, what: str) -> "Run":
         if self.diverged:
@@ -50,7 +51,7 @@ class Run:
         return self
 
 
-def _circuit(case: Case) -> Circuit | None:
+def circuit_of(case: Case) -> Circuit | None:
     return case.feeder.circuit if isinstance(case.feeder, TabularFeeder) else None
 
 
@@ -59,7 +60,7 @@ def write_script(
 ) -> tuple[Script, list[Elements]]:
     """What follows the user's script. Without a schedule, nothing is added or moved."""
     script = Script(case.steps)
-    if (circuit := _circuit(case)) is not None and schedule is not None:
+    if (circuit := circuit_of(case)) is not None and schedule is not None:
         script.setup.append(PRECISE)
         commands.add_clock(script, case)
         add_tables(script, case, circuit, schedule)
@@ -105,6 +106,17 @@ def simulate(
     return run
 
 
+def prepare(engine: Engine, case: Case, setup: list[str]) -> None:
+    """Load the feeder's circuit, and give these commands."""
+    if (circuit := circuit_of(case)) is None:
+        load(engine, case.feeder.path)
+    else:
+        engine.reset()
+    for command in [*(circuit.commands if circuit else ()), *setup]:
+        engine.run(command)
+    engine.dss.Solution.BuildYMatrix(WHOLE_MATRIX, True)
+
+
 def _run(
     case: Case,
     script: Script,
@@ -114,14 +126,8 @@ def _run(
     seed: Phasors | None,
 ) -> Run:
     with private_engine() as engine:
-        if (circuit := _circuit(case)) is None:
-            load(engine, case.feeder.path)
-        else:
-            engine.reset()
         try:
-            for command in [*(circuit.commands if circuit else ()), *script.setup]:
-                engine.run(command)
-            engine.dss.Solution.BuildYMatrix(WHOLE_MATRIX, True)
+            prepare(engine, case, script.setup)
             return _step_through(engine, case, script, elements, live, own_storage, seed)
         except engine.dss.DSSException as error:
             said = " ".join(str(error.args[1]).split())[:400].rstrip(".")
@@ -140,14 +146,14 @@ def _step_through(
     own_storage: bool,
     seed: Phasors | None,
 ) -> Run:
-    network = NetworkRecorder(engine, case, _circuit(case))
+    network = NetworkRecorder(engine, case, circuit_of(case))
     units, controls = (
         UnitRecorder(engine, case, elements, network.node_of),
         ControlRecorder(engine, case),
     )
     own = list(engine.each("storage")) if own_storage else []
     before = sum(stored_kwh(engine, name) for name in own)
-    diverged, unsettled = [], []
+    diverged, unsettled, drawn = [], [], {name: np.zeros(case.steps, complex) for name in own}
     for step, lines in enumerate(script.steps):
         log.info("Step %d of %d in OpenDSS", step + 1, case.steps, extra={"passing": True})
         for command in lines:
@@ -160,6 +166,9 @@ def _step_through(
         if not engine.dss.Solution.Converged() or not np.isfinite(network.voltage[step]).all():
             diverged.append(step)
         units.record(step)
+        for name, kva in drawn.items():
+            engine.select(name)
+            kva[step] = phasors(engine.dss.CktElement.Powers()).sum()
         if live:
             controls.record(network.voltage[step])
     with np.errstate(all="ignore"):
@@ -174,6 +183,7 @@ def _step_through(
         diverged,
         unsettled,
         gained,
+        drawn,
     )
 
 

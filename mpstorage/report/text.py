@@ -7,8 +7,10 @@ from typing import Any
 import pandas as pd
 
 from mpstorage.formats.result import Result
+from mpstorage.operation.lifetime import lifetime
 from mpstorage.replay.check import Check
 from mpstorage.study.validation import LiveRun, Validation
+from mpstorage.study.weather import ValueFunction
 
 WIDTH = 100
 _LIMIT_NAMES = {
@@ -108,6 +110,14 @@ def describe_result(result: Result) -> str:
                 WIDTH,
             )
         )
+    if any(unit.degradation for unit in result.study.storage):
+        lines += _listed(
+            "Life until 80 % of the capacity is left",
+            [
+                f"{row.Index}: {row.life_years:.1f} years, {row.life_cycles:,.0f} full cycles."
+                for row in lifetime(result).itertuples()
+            ],
+        )
     if "rank" in steps:
         lines.append(
             f"\nThe relaxation has rank one in {(steps['rank'] == 1).sum()} "
@@ -178,6 +188,17 @@ def describe_comparison(table: pd.DataFrame) -> str:
     ]
     failures = [f"{name}: {said}" for name, said in table.failure.items() if said]
     return "\n".join([*_columns(rows), *_listed("Without a result", failures)])
+
+
+def describe_value(value: ValueFunction) -> str:
+    fits = zip(value.weather, value.gamma, value.beta, value.r_squared)
+    rows = [
+        ["Weather", "Gamma, per MWh", "Beta", "R squared"],
+        *([f"{x:.4g}" for x in fit] for fit in fits),
+    ]
+    return "\n".join(
+        [f"After {value.iterations} iterations:", *_columns(rows), *_listed("Notes", value.notes)]
+    )
 
 
 def describe_check(check: Check) -> str:

@@ -1,6 +1,7 @@
 """Clarabel for cones, and SCIP for cones with integers."""
 
 import logging
+from collections.abc import Sequence
 from itertools import islice, pairwise
 from typing import NamedTuple
 
@@ -14,6 +15,8 @@ from mpstorage.solvers.deadline import Deadline
 from mpstorage.solvers.ipopt import INFEASIBLE, NoSolution
 
 log = logging.getLogger(__name__)
+
+STALL_NODES = 200
 
 
 class Solution(NamedTuple):
@@ -71,8 +74,14 @@ def solve(form: ConicForm, deadline: Deadline) -> Solution:
     raise NoSolution(status)
 
 
-def solve_integer(form: ConicForm, binary: Indices, gap: float, deadline: Deadline) -> Solution:
-    """At the time limit, the best solution so far."""
+def solve_integer(
+    form: ConicForm,
+    binary: Indices,
+    gap: float,
+    deadline: Deadline,
+    ordered: Sequence[Indices] = (),
+) -> Solution:
+    """At the time limit, the best solution so far. Of each `ordered` set, two neighbours count."""
     import pyscipopt as scip
 
     model = scip.Model()
@@ -103,6 +112,10 @@ def solve_integer(form: ConicForm, binary: Indices, gap: float, deadline: Deadli
         for term in terms if separate else [scip.quicksum(terms)]:
             model.addCons(term <= (above := model.addVar()))
             objective += above
+    for own in ordered:
+        model.addConsSOS2([x[i] for i in own.tolist()], list(range(len(own))))
+    if ordered:  # an answer is needed at once, and is not the better for a proof
+        model.setParams({"limits/stallnodes": STALL_NODES})
     model.setObjective(objective + form.constant / form.scale)
     model.setParams({"limits/gap": gap, "limits/time": max(0.8 * deadline.left(), 0.1)})
     model.optimize()

@@ -92,3 +92,12 @@ class Convex:
         )
         self._program.load(found.values)
         return found.bound
+
+    def minimise_ordered(
+        self, objective: Any, scale: float, sets: list[list[Any]], gap: float
+    ) -> None:
+        """With special ordered sets of type 2, on the limits that `minimise` has met."""
+        form = self._form(objective, scale)
+        ordered = [np.array([self._program.column(v) for v in own]) for own in sets]
+        found = conic.solve_integer(form, np.empty(0, int), gap, self._deadline, ordered)
+        self._program.load(np.clip(found.values, *self._program.bounds()))

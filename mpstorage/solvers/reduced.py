@@ -1,6 +1,7 @@
 """The reduced method: Newton rounds on the dispatch alone, each checked by exact power flow."""
 
 import logging
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -39,6 +40,14 @@ class Reduced:
         self._size = np.repeat(case.size_kva, 2)
         self._cuts, self._sides = Cuts(problem), Sides(problem)
         self._injections, self._flow = case.usual, case.usual_flow
+        if case.start is not None:
+            with suppress(PowerFlowError):
+                self._flow = case.flow(case.start, self._flow, self._sides.held)
+                self._injections = case.start
+                for (injection, step), (p, q) in problem.grid.injections.items():
+                    kva = complex(case.start[step, injection])
+                    p.set_value(kva.real, skip_validation=True)
+                    q.set_value(kva.imag, skip_validation=True)
 
     def multiplier(self, constraint: Any) -> float | None:
         return self._driver.multiplier(constraint)

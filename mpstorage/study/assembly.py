@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -31,8 +32,17 @@ def storage_of(study: Study) -> list[Storage]:
     return [*own.values(), *found]
 
 
-def build_case(study: Study, notes: tuple[str, ...] = (), problems: tuple[str, ...] = ()) -> Case:
-    """From a study with an imported feeder, a full horizon and numbers for all its series."""
+def build_case(
+    study: Study,
+    notes: tuple[str, ...] = (),
+    problems: tuple[str, ...] = (),
+    within: Case | None = None,
+    first_step: int = 0,
+) -> Case:
+    """From a study with an imported feeder, a full horizon and numbers for all its series.
+
+    A window `within` a longer case shares that case's instruments.
+    """
     feeder, horizon, asked = study.feeder, study.horizon, study.profiles
     steps, found = horizon.steps or 0, list(problems)
     if steps * len(feeder.network) > MOST_NODE_STEPS:
@@ -41,10 +51,16 @@ def build_case(study: Study, notes: tuple[str, ...] = (), problems: tuple[str, .
             f"{MOST_NODE_STEPS:,} node-steps that one study may hold. Split the horizon."
         )
     hours = np.broadcast_to(horizon.step_minutes or 0.0, steps) / 60
-    timeline = Timeline(hours, horizon.start_hour or 0.0, horizon.rule == "trapezoidal")
+    timeline = Timeline(hours, horizon.start_hour or 0.0, horizon.rule == "trapezoidal", first_step)
     sample = Sampler(timeline, feeder.shape_mode() if asked.shapes == "auto" else asked.shapes)
     profiles = _profiles(study, steps, found)
-    units = _units(study, steps, found)
+    states = within.weather_states if within else None
+    if study.weather is not None and states is None:
+        states = study.weather.states(timeline)
+    ending = {}
+    if study.value_function is not None and states is not None:
+        ending = study.value_function.keys_at(float(states[first_step + steps - 1]))
+    units = _units(study, steps, ending, found)
     moved = tuple(dispatchables(study, sample, profiles, found))
     if found:
         raise InputError(*found)
@@ -63,7 +79,11 @@ def build_case(study: Study, notes: tuple[str, ...] = (), problems: tuple[str, .
             else np.full(steps, feeder.price)
         )
     stated = study.limits.thermal or study.limits.loading_percent or "thermal" in study.limits.soft
-    instruments = Instruments(feeder, units, placeholder_ratings=bool(stated))
+    instruments = (
+        within.instruments
+        if within
+        else Instruments(feeder, units, placeholder_ratings=bool(stated))
+    )
     size = max(float(injection_sizes(units, moved).sum()), 1.0)
     return Case(
         study=study,
@@ -78,12 +98,13 @@ def build_case(study: Study, notes: tuple[str, ...] = (), problems: tuple[str, .
         if asked.export_price is None
         else np.broadcast_to(asked.export_price, steps),
         instruments=instruments,
+        weather_states=states,
         limits=tuple(limits_of(study.limits, feeder, instruments, steps, size)),
         notes=(*feeder.notes, *notes, *_assumptions(study, sample, profiles, bool(stated))),
     )
 
 
-def _is_solar(device: Device) -> bool:
+def is_solar(device: Device) -> bool:
     return isinstance(device, PvSystem) or (isinstance(device, Machine) and device.static)
 
 
@@ -92,9 +113,9 @@ def _profiles(study: Study, steps: int, problems: list[str]) -> dict[str, Reals]
     for device in study.feeder.devices:
         if isinstance(device, Load) and asked.load_scale is not None:
             found[device.name] = asked.load_scale if device.status == "variable" else 1.0
-        if _is_solar(device) and asked.pv_scale is not None:
+        if is_solar(device) and asked.pv_scale is not None:
             found[device.name] = asked.pv_scale
-    if asked.pv_scale is not None and not any(_is_solar(d) for d in study.feeder.devices):
+    if asked.pv_scale is not None and not any(is_solar(d) for d in study.feeder.devices):
         problems.append("profiles.pv_scale: the feeder has no PV system to scale. Remove the key.")
     if asked.cost_scale is not None and (
         not study.feeder.terms.costs or np.min(asked.cost_scale) < 0
@@ -103,7 +124,8 @@ def _profiles(study: Study, steps: int, problems: list[str]) -> dict[str, Reals]
             "profiles.cost_scale: it scales the costs in a pandapower or MATPOWER file, by zero "
             "or more. Correct or remove it."
         )
-    for pattern, values in asked.elements.items():
+    driven = {} if study.weather is None else {study.weather.element: study.weather.output(steps)}
+    for pattern, values in (driven | asked.elements).items():
         try:
             found |= {device.name: values for device in matching(study.feeder, pattern)}
         except InputError as error:
@@ -112,8 +134,10 @@ def _profiles(study: Study, steps: int, problems: list[str]) -> dict[str, Reals]
     return {name: arrays[id(values)] for name, values in found.items()}
 
 
-def _units(study: Study, steps: int, problems: list[str]) -> tuple[Unit, ...]:
-    specs, units = storage_of(study), []
+def _units(
+    study: Study, steps: int, ending: dict[str, Any], problems: list[str]
+) -> tuple[Unit, ...]:
+    specs, units = [spec.replace(**ending) for spec in storage_of(study)], []
     for name, count in Counter(str(spec.name).lower() for spec in specs).items():
         if count > 1:
             problems.append(f'storage "{name}": {count} units have this name. Rename all but one.')
@@ -157,6 +181,11 @@ def _assumptions(
     if not any(spec.in_service for spec in storage_of(study)):
         notes.append(
             "There is no storage to dispatch. `mpstorage init` writes a study that adds some."
+        )
+    if finer := [spec.name for spec in storage_of(study) if spec.loss_curve or spec.wells]:
+        notes.append(
+            f"The loss curves and wells of {some(finer, 3)} count in a simulation's plant and "
+            "real-time controller. Plans use the efficiencies."
         )
     for spec in study.storage:
         if spec.final == "cyclic" and spec.initial_kwh is not None:

@@ -39,6 +39,8 @@ class Case:
     limits: tuple[Limit, ...]
     notes: tuple[str, ...]
     positions: Positions = field(default_factory=Positions)
+    weather_states: Reals | None = None  # over the whole horizon, also in a window
+    start: Phasors | None = None  # (steps, injections) near the optimum, if that is known
 
     @property
     def timeline(self) -> Timeline:
@@ -87,7 +89,11 @@ class Case:
             )
             for u in self.units
         )
-        return self._on_same_flow(replace(self, units=tuple(idle)))
+        return self.with_units(tuple(idle))
+
+    def with_units(self, units: tuple[Unit, ...]) -> "Case":
+        """Other settings for the same converters."""
+        return self._on_same_flow(replace(self, units=units))
 
     def without_limits(self) -> "Case":
         return self._on_same_flow(replace(self, limits=()))

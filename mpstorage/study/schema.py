@@ -21,6 +21,7 @@ from mpstorage.study.fields import (
     Word,
 )
 from mpstorage.study.storage import Storage
+from mpstorage.study.weather import Learning, ValueFunction, Weather
 
 MOST_STEPS = 110_000  # a year of five-minute steps
 Formulation = Literal["ac", "soc", "sdp", "linear", "dc"]
@@ -66,16 +67,8 @@ class Horizon(Section):
         return self
 
 
-class Profiles(Section):
-    """Values by step. Each is a number, a list, or the name of a column of `file` or `table`."""
-
-    file: Path | None = None
-    table: pd.DataFrame | None = None
-    sheet: Name | None = None
-    encoding: str | None = None
-    decimal: Literal[".", ","] | None = None
-    day_first: bool | None = None
-    timezone: str | None = None
+class Forecast(Section):
+    """What a rolling horizon believes. Each is a number, a list, or the name of a column."""
 
     load_scale: Series | None = None
     pv_scale: Series | None = None
@@ -83,7 +76,6 @@ class Profiles(Section):
     export_price: Series | None = None
     cost_scale: Series | None = None
     elements: dict[Name, Series] = Field(default_factory=dict)
-    shapes: Annotated[Literal["auto", "daily", "yearly", "duty", "none"], Word] = "auto"
 
     @field_validator("elements", mode="before")
     @classmethod
@@ -96,6 +88,20 @@ class Profiles(Section):
             inner = item if isinstance(item, dict) else None
             joined |= {f"{key}.{k}": v for k, v in inner.items()} if inner else {key: item}
         return joined
+
+
+class Profiles(Forecast):
+    """Values by step. Each is a number, a list, or the name of a column of `file` or `table`."""
+
+    file: Path | None = None
+    table: pd.DataFrame | None = None
+    sheet: Name | None = None
+    encoding: str | None = None
+    decimal: Literal[".", ","] | None = None
+    day_first: bool | None = None
+    timezone: str | None = None
+
+    shapes: Annotated[Literal["auto", "daily", "yearly", "duty", "none"], Word] = "auto"
 
     @model_validator(mode="after")
     def _one_table(self) -> Self:
@@ -205,6 +211,25 @@ class Controls(Section):
     rounds: Annotated[int, Field(ge=1, le=50)] = 3
 
 
+class Operation(Section):
+    """How `simulate` runs the storage."""
+
+    controller: Annotated[
+        Literal["optimal", "none", "self-consumption", "opendss", "two-stage"], Word
+    ] = "optimal"
+    window_steps: Annotated[int, Field(ge=1)] | None = None
+    apply_steps: Annotated[int, Field(ge=1)] = 1
+    pv_band: Series | None = None
+    schedule_minutes: Positive = 60.0
+    real_time: Annotated[Literal["sos2", "lp"], Word] = "sos2"
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.window_steps is not None and self.apply_steps > self.window_steps:
+            raise ValueError("apply_steps is more than window_steps. Lower it")
+        return self
+
+
 class Solver(Section):
     """How the optimum is found."""
 
@@ -236,12 +261,21 @@ class Study(Section):
     shedding: tuple[Shedding, ...] = ()
     controls: Controls = Controls()
     solver: Solver = Solver()
+    forecast: Forecast = Forecast()
+    operation: Operation = Operation()
+    weather: Weather | None = None
+    learning: Learning = Learning()
+    value_function: ValueFunction | None = None
     formulation: Annotated[Formulation, Word] = "ac"
     complementarity: Annotated[Literal["auto", "nonlinear", "integer", "relaxed"], Word] = "auto"
     certify: Annotated[bool | Literal["soc", "sdp"], Word] = False
 
     @model_validator(mode="after")
     def _can_work(self) -> Self:
+        if self.value_function is not None and self.weather is None:
+            raise ValueError(
+                "value_function needs the [weather] that it was learnt on. Add that table"
+            )
         name, integer = self.formulation, self.complementarity == "integer"
         if name != "ac" and self.complementarity == "nonlinear":
             raise ValueError(

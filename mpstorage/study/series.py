@@ -8,6 +8,9 @@ from mpstorage.study.schema import Study
 
 _KEYS = {
     "profiles": ("load_scale", "pv_scale", "price", "export_price", "cost_scale", "elements"),
+    "forecast": ("load_scale", "pv_scale", "price", "export_price", "cost_scale", "elements"),
+    "operation": ("pv_band",),
+    "weather": ("series",),
     "limits": ("import_kw", "export_kw"),
     "storage": ("external_kw", "external_kvar", "status"),
     "generator": ("min_kw", "max_kw", "price", "quadratic_price"),
@@ -26,7 +29,7 @@ def _stated(table: str, section: Section) -> dict[str, Any]:
 
 def each_series(study: Study) -> Iterator[Stated]:
     for table in _KEYS:
-        part = getattr(study, table)
+        part = getattr(study, table) or ()
         for number, section in enumerate(part if isinstance(part, tuple) else (part,), 1):
             place = f"{table}."
             if isinstance(part, tuple):
@@ -50,7 +53,7 @@ def with_series(study: Study, change: Callable[[Any], Any]) -> Study:
         }
         return section.replace(**values) if values else section
 
-    parts = {table: getattr(study, table) for table in _KEYS if table in study.given()}
+    parts = {table: getattr(study, table) for table in _KEYS if study.given().get(table)}
     return study.replace(
         **{
             table: tuple(changed(table, s) for s in part)

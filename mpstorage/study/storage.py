@@ -10,6 +10,7 @@ from pydantic import Field, PlainValidator, model_validator
 
 from mpstorage.bundled import bundled
 from mpstorage.errors import suggestion
+from mpstorage.study.battery import Degradation, LossCurve, Wells
 from mpstorage.study.fields import (
     Efficiency,
     Name,
@@ -90,10 +91,18 @@ class Storage(Section):
     initial_kwh: NotNegative | None = None
     final: Annotated[Literal["at-least", "fixed", "free", "cyclic"], Word] = "at-least"
     final_kwh: NotNegative | None = None
+    final_value: Numbers | None = None
+    final_curvature: Annotated[Number, Field(ge=1, le=2)] | None = None
     charge_kw: NotNegative | None = None
     discharge_kw: NotNegative | None = None
     charge_efficiency: Efficiency = 0.95
     discharge_efficiency: Efficiency = 0.95
+
+    throughput_price: NotNegative = 0.0
+    degradation: Degradation | None = None
+    capacity_price: NotNegative = 0.0
+    loss_curve: LossCurve | None = None
+    wells: Wells | None = None
 
     external_kw: Series = 0.0
     external_kvar: Series = 0.0
@@ -106,6 +115,8 @@ class Storage(Section):
             return data
         if data.get("power_factor") is not None:
             data = {"reactive": "power-factor", **data}
+        if data.get("final_value") is not None and data.get("final_kwh") is None:
+            data = {"final": "free", **data}
         if not isinstance(data.get("preset"), str):
             return data
         name = data["preset"].strip().lower().replace("_", "-")
@@ -135,6 +146,19 @@ class Storage(Section):
             yield "q_min_kvar is above q_max_kvar. Swap them."
         if self.final in ("free", "cyclic") and self.final_kwh is not None:
             yield f'final_kwh has no effect with final = "{self.final}". Remove one.'
+        if self.capacity_price and self.degradation is None:
+            yield (
+                "capacity_price has no effect without a map. "
+                'Add degradation = "lifepo4" or your own.'
+            )
+        if isinstance(self.final_value, tuple) and (np.diff(self.final_value) > 0).any():
+            yield (
+                "final_value rises from one slice of the capacity to the next. It must be concave."
+            )
+        if self.final_curvature is not None and not (
+            isinstance(self.final_value, float) and self.final_value >= 0
+        ):
+            yield "final_curvature needs one final_value, of zero or more."
         for key in ("reserve_kwh", "initial_kwh", "final_kwh"):
             value = getattr(self, key)
             if value is not None and self.energy_kwh is not None and value > self.energy_kwh:

@@ -15,6 +15,7 @@ class Timeline:
     hours: Reals  # (steps,) length of each step
     start_hour: float = 0.0
     trapezoidal: bool = False
+    first_step: int = 0  # of a window, within the whole horizon
 
     def __len__(self) -> int:
         return len(self.hours)
@@ -59,7 +60,7 @@ class Shape:
     def points_read(self, timeline: Timeline) -> Indices | None:
         """The point that each step spans exactly, if steps and points line up."""
         if self.by_step:
-            return np.arange(len(timeline)) % len(self.values)
+            return (timeline.first_step + np.arange(len(timeline))) % len(self.values)
         if self.at_hours is None:
             place = timeline.edges / self.interval_h
             whole = np.round(place)

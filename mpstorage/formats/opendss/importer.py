@@ -78,10 +78,10 @@ def read_feeder(engine: Engine, path: Path) -> Feeder:
     )
 
 
-def solve(engine: Engine) -> bool:
-    """Solve the present step; say whether the controls came to rest."""
+def solve(engine: Engine, snapshot: bool = False) -> bool:
+    """Solve the next step, or the present instant; say whether the controls came to rest."""
     try:
-        engine.dss.Solution.Solve()
+        (engine.dss.Solution.SolveSnap if snapshot else engine.dss.Solution.Solve)()
     except engine.dss.DSSException as error:
         if error.args[0] != CONTROLS_DID_NOT_SETTLE:
             raise

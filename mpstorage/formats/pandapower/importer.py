@@ -72,7 +72,11 @@ def from_pandapower(
 
 def _read(net: Any, options: NetworkOptions) -> System:
     tables = Tables(net)
-    system = System(str(net.name or "net"), float(net.f_hz), bool(options.balanced))
+    system = System(
+        str(net.name or "net"),
+        Row(tables, "net", "settings", {"f_hz": net.f_hz}).positive("f_hz"),
+        bool(options.balanced),
+    )
     system.rows, system.step_minutes = max(1, len(tables.profiles)), net.get(STEP_MINUTES)
     buses = Buses(tables, system)
     devices = Devices(tables, system, buses, options)

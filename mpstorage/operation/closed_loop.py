@@ -1,0 +1,158 @@
+"""Co-simulation: a controller in closed loop with OpenDSS."""
+
+import logging
+import time
+from dataclasses import replace
+from pathlib import Path
+
+from mpstorage.errors import InputError, some
+from mpstorage.formats.folder import check_free
+from mpstorage.formats.opendss.engine import private_engine
+from mpstorage.formats.resolve import resolve
+from mpstorage.formats.result import Result
+from mpstorage.formats.result_files import FILES
+from mpstorage.formats.tabular.feeder import TabularFeeder
+from mpstorage.operation.baselines import BASELINES
+from mpstorage.operation.controller import Controller, Decision, Observation, set_points
+from mpstorage.operation.controls import with_idle_controls
+from mpstorage.operation.journal import Journal
+from mpstorage.operation.outcome import result_of
+from mpstorage.operation.rolling import RollingHorizon
+from mpstorage.operation.two_stage import TwoStage
+from mpstorage.replay.plant import Plant
+from mpstorage.replay.validate import validate
+from mpstorage.study.assembly import storage_of
+from mpstorage.study.case import Case
+from mpstorage.study.placement import Unit
+from mpstorage.study.schedule import Schedule
+from mpstorage.study.schema import Study
+
+log = logging.getLogger(__name__)
+
+
+def simulate(
+    study: Study, controller: Controller | None = None, *, out: str | Path | None = None
+) -> Result:
+    """Run a study in closed loop with OpenDSS, and validate what was done.
+
+    The controller is the study's `operation.controller` unless one is given. With `out`, progress
+    is kept in that folder, a run that was cut off resumes, and the result is saved there.
+    """
+    started, case = time.monotonic(), resolve(study)
+    _check(case)
+    name = case.study.operation.controller if controller is None else "custom"
+    if out is not None:
+        check_free(Path(out), FILES)
+    journal = None if out is None else Journal(Path(out), case, name)
+    idle, notes = with_idle_controls(case)
+    if controller is None:
+        controller = (
+            RollingHorizon(case.study)
+            if name == "optimal"
+            else (BASELINES | {"two-stage": TwoStage})[name](idle)
+        )
+    done, units, decisions, fallbacks = _loop(case, controller, journal)
+    case = replace(case, units=units)
+
+    # The result holds our own power flow of what was done, for validation to judge.
+    case = replace(
+        case.with_positions(done.positions),
+        study=_as_run(case, name == "optimal" and not fallbacks),
+    )
+    flow = case.flow(done.injections, case.system.starting_at(done.voltage))
+    before, after = idle.instruments.read_flow(idle.usual_flow), case.instruments.read_flow(flow)
+    if fallbacks:
+        notes += (
+            f"{len(fallbacks)} of {decisions} decisions were fallbacks, at step {some(fallbacks)}. "
+            f"The first: {next(iter(fallbacks.values()))}",
+        )
+    if any(unit.spec.final == "cyclic" for unit in case.units):
+        notes += (
+            "A simulation cannot choose its start, so cyclic units begin at "
+            "initial_kwh and aim to end there.",
+        )
+    cost = sum(case.costs(after, done.injections).values())
+    result = result_of(
+        case,
+        idle,
+        replace(done, voltage=flow.voltage),
+        (before, after),
+        notes,
+        time.monotonic() - started,
+        status="simulated",
+        cost_without_storage=sum(idle.costs(before, idle.usual).values()),
+        objective=cost,
+        method=name,
+        rounds=decisions,
+        fallback_steps=tuple(fallbacks),
+    )
+    validate(result)
+    if out is not None and journal is not None:
+        result.save(out)
+        journal.finish()
+    return result
+
+
+def _check(case: Case) -> None:
+    feeder = case.feeder
+    if case.timeline.trapezoidal:
+        raise InputError(
+            "horizon.rule: OpenDSS integrates energy by the end-point rule. "
+            "Remove the key to simulate."
+        )
+    if isinstance(feeder, TabularFeeder) and (feeder.circuit is None or feeder.terms.regulates):
+        raise InputError(
+            f"{feeder.path}: OpenDSS cannot be the plant for a network with phase shifters or "
+            "generators that hold voltages. Use solve instead."
+        )
+
+
+def _as_run(case: Case, aimed: bool) -> Study:
+    """The study that validation holds the run to. Only a plan answers for the final energy.
+
+    What a loss curve took is kept as the unit's external flow.
+    """
+    units, storage = {unit.name: unit for unit in case.units}, []
+    for spec in storage_of(case.study):
+        unit, exact = units.get(str(spec.name)), aimed and not case.study.forecast.given()
+        if unit is not None and spec.loss_curve is not None:
+            spec, exact = unit.spec.replace(external_kw=unit.external_kw, loss_curve=None), False
+        if not exact or spec.wells is not None:
+            spec = spec.replace(final="free", final_kwh=None)
+        elif unit is not None and spec.final == "cyclic":
+            spec = spec.replace(final="at-least", final_kwh=unit.final_kwh)
+        storage.append(spec)
+    return case.study.replace(storage=storage, formulation="ac", complementarity="auto")
+
+
+def _loop(
+    case: Case, controller: Controller, journal: Journal | None
+) -> tuple[Schedule, tuple[Unit, ...], int, dict[int, str]]:
+    """Decisions from the journal are applied again, which brings the plant to where it was."""
+    earlier, last, count, fallbacks = journal.earlier() if journal else iter(()), None, 0, {}
+    with private_engine() as engine:
+        plant = Plant(engine, case)
+        while plant.step < case.steps:
+            log.info(
+                "Step %d of %d in closed loop", plant.step + 1, case.steps, extra={"passing": True}
+            )
+            known = next(earlier, None)
+            last = known or controller(_observed(case, plant, last))
+            planned, count = set_points(case, last), count + 1
+            if last.fallback:
+                fallbacks[plant.step] = last.fallback
+            if journal is not None and known is None:
+                journal.add(last, planned)
+            for asked in planned[: min(last.steps, case.steps - plant.step)]:
+                plant.advance(asked)
+        return plant.history(), plant.units, count, fallbacks
+
+
+def _observed(case: Case, plant: Plant, last: Decision | None) -> Observation:
+    energy = {unit.name: float(kwh) for unit, kwh in zip(case.units, plant.energy_kwh)}
+    if (readings := plant.measured()) is None:
+        return Observation(plant.step, energy)
+    voltages = dict(zip(case.instruments.point_index, readings.voltage_pu[0].tolist()))
+    return Observation(
+        plant.step, energy, complex(readings.source_kva[0]), voltages, plant.settings(), last
+    )

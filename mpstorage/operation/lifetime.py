@@ -1,0 +1,35 @@
+"""How long units would last if they went on as in a result."""
+
+import numpy as np
+import pandas as pd
+
+from mpstorage.formats.resolve import resolve
+from mpstorage.formats.result import Result
+
+END_OF_LIFE = 0.2  # of the capacity lost
+HOURS_A_YEAR = 8760
+COLUMNS = ["capacity_lost_kwh", "full_cycles", "life_years", "life_cycles"]
+
+
+def lifetime(result: Result) -> pd.DataFrame:
+    """For each unit with a degradation map, by the map itself and not by its convex hull.
+
+    Capacity lost and full cycles are over the horizon; life is until 80 % of the capacity is left.
+    """
+    rows, hours = {}, result.steps.hours.to_numpy()
+    for unit in resolve(result.study).units:
+        if unit.spec.degradation is not None and (size := unit.energy_kwh):
+            own = result.storage[result.storage.storage == unit.name]
+            into, kwh = (own.charge_kw - own.discharge_kw).to_numpy(), own.energy_kwh.to_numpy()
+            lost = float(hours @ unit.spec.degradation(into / size, kwh / size))
+            cycles = float(
+                np.abs(np.diff(kwh, prepend=result.initial_kwh[unit.name])).sum() / 2 / size
+            )
+            lives = END_OF_LIFE / lost if lost else np.inf
+            rows[unit.name] = [
+                lost * size,
+                cycles,
+                lives * hours.sum() / HOURS_A_YEAR,
+                lives * cycles,
+            ]
+    return pd.DataFrame.from_dict(rows, orient="index", columns=COLUMNS).rename_axis("storage")

@@ -1,0 +1,100 @@
+"""Putting a result together."""
+
+import logging
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mpstorage.formats.result import Result
+from mpstorage.formats.result_files import network_files
+from mpstorage.network.arrays import Reals
+from mpstorage.replay.simulate import schedule_commands, simulate
+from mpstorage.study.case import Case
+from mpstorage.study.instruments import Readings
+from mpstorage.study.limits import standing
+from mpstorage.study.schedule import Schedule, control_table, converter_tables, device_table
+
+log = logging.getLogger(__name__)
+
+
+def result_of(
+    case: Case,
+    idle: Case,
+    schedule: Schedule,
+    readings: tuple[Readings, Readings],
+    notes: tuple[str, ...],
+    seconds: float,
+    prices: Reals | None = None,
+    ranks: Reals | None = None,
+    **summary: Any,
+) -> Result:
+    """`readings` are without and with storage, and `summary` holds the result's other fields."""
+    (before, after), steps = readings, pd.RangeIndex(case.steps, name="step")
+    parts = case.costs(after, schedule.injections)
+    converter, storage = converter_tables(case, schedule)
+    limits = {
+        "without storage": standing(case.limits, before),
+        "with storage": standing(case.limits, after),
+    }
+    return Result(
+        study=case.study,
+        cost=sum(parts.values()),
+        cost_parts=parts,
+        initial_kwh={unit.name: float(kwh) for unit, kwh in zip(case.units, schedule.initial_kwh)},
+        operations_without_storage=idle.positions.operations(),
+        own_control=_own_control(idle),
+        notes=(*case.notes, *notes),
+        converter=converter,
+        storage=storage,
+        steps=_step_table(case, before, after).assign(**{} if ranks is None else {"rank": ranks}),
+        devices=device_table(case, schedule),
+        controls=control_table(case.steps, schedule.positions),
+        limits=pd.concat(limits, names=["run"]).reset_index(),
+        voltages=pd.DataFrame(schedule.voltage, steps, list(case.feeder.network.node_names)),
+        prices=pd.DataFrame(index=steps)
+        if prices is None
+        else pd.DataFrame(prices, steps, list(case.instruments.point_index)),
+        _commands=schedule_commands(case, schedule),
+        _network_files=network_files(case.feeder),
+        seconds={"import": case.feeder.import_seconds, "solve": seconds},
+        **summary,
+    )
+
+
+def _own_control(case: Case) -> dict[str, float] | None:
+    if not any(device.replaced and device.stand_in for device in case.feeder.devices):
+        return None
+    log.info("Simulating the circuit's storage under its own control")
+    run = simulate(case, None, live=True, own_storage=True)
+    if run.diverged:
+        return None
+    return {
+        "cost": sum(case.costs(run.readings, case.usual).values()),
+        "peak_kw": float(run.readings.source_kva.real.max()),
+        "energy_gained_kwh": run.own_storage_kwh,
+    }
+
+
+def _step_table(case: Case, before: Readings, after: Readings) -> pd.DataFrame:
+    columns = {
+        "step": np.arange(case.steps),
+        "start_hour": case.timeline.edges[:-1],
+        "hours": case.timeline.hours,
+        "price": case.price,
+        "export_price": case.export_price,
+    }
+    for suffix, readings in (("", after), ("_without_storage", before)):
+        watched = case.instruments.watched
+        voltage = readings.voltage_pu[:, watched if len(watched) else slice(None)]
+        own = {
+            "source_kw": readings.source_kva.real,
+            "source_kvar": readings.source_kva.imag,
+            "losses_kw": readings.losses_kw,
+            "v_min_pu": voltage.min(axis=1),
+            "v_max_pu": voltage.max(axis=1),
+            "loading_percent": 100 * readings.loading.max(axis=1, initial=0),
+            "unbalance_percent": 100 * readings.unbalance.max(axis=1, initial=0),
+        }
+        columns |= {key + suffix: values for key, values in own.items()}
+    return pd.DataFrame(columns)
