@@ -173,7 +173,7 @@ horizon.step_minutes = 60
 profiles.price = 50
 limits.export_kw = 20
 operation = {{ window_steps = 2, apply_steps = 2 }}
-learning = {{ states = 2, scenarios = 2, energies = 3 }}
+learning = {{ states = 2, scenarios = 2 }}
 [weather]
 series = {[2] * 200 + [14] * 200}
 element = 'mill'

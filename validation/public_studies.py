@@ -10,6 +10,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -44,13 +45,40 @@ MORE_UNTOUCHED = (
 )
 
 
-def refereed(data: Path, name: str) -> bool:
+def refereed(data: Path, name: str, run: Callable[[mps.Study], mps.Result] = mps.solve) -> bool:
     study = data / "studies" / f"{name}.toml"
-    result = mps.solve(mps.load_study(study))
+    result = run(mps.load_study(study))
     passed = mps.validate(result).passed
     with tempfile.TemporaryDirectory() as folder:
         referee = [data / "tools" / "referee.py", study, result.save(folder)]
         return subprocess.call([sys.executable, *referee]) == 0 and passed
+
+
+def certified(data: Path, name: str) -> bool:
+    found = mps.solve(mps.load_study(data / "studies" / f"{name}.toml"), certify=True).certificate
+    if found is None or found.gap_of_cost is None or found.gap_of_saving is None:
+        print(f"FAIL {name}: no bound")
+        return False
+    passed = found.gap_of_cost < 2e-3
+    print(
+        f"{'ok' if passed else 'FAIL'} {name}: by {found.relaxation}, the gap is "
+        f"{100 * found.gap_of_cost:.3f} % of the cost and "
+        f"{100 * found.gap_of_saving:.1f} % of the saving",
+        flush=True,
+    )
+    return passed
+
+
+def linear_error(data: Path) -> bool:
+    result = mps.solve(
+        mps.load_study(data / "studies" / "ieee123_hourly.toml"), formulation="linear"
+    )
+    error = mps.validate(result).max_voltage_error_pu
+    print(
+        f"{'ok' if error < 5e-3 else 'FAIL'} ieee123_hourly, linear: {error:.1e} pu from OpenDSS",
+        flush=True,
+    )
+    return error < 5e-3
 
 
 def untouched(data: Path, case: Untouched) -> bool:
@@ -103,7 +131,11 @@ def main() -> int:
     data, more = arguments.data, not arguments.quick
     passed = [refereed(data, name) for name in REFERENCE + MORE_REFERENCE * more]
     passed += [untouched(data, case) for case in UNTOUCHED + MORE_UNTOUCHED * more]
-    passed.append(power_models_case(data))
+    passed += [power_models_case(data), linear_error(data)]
+    if more:
+        print("In closed loop:", flush=True)
+        passed.append(refereed(data, "ieee123_hourly", mps.simulate))
+        passed += [certified(data, name) for name in ("paper14", "ieee13_day", "ieee123_hourly")]
     return int(not all(passed))
 
 

@@ -119,6 +119,9 @@ def solve_integer(
     model.setObjective(objective + form.constant / form.scale)
     model.setParams({"limits/gap": gap, "limits/time": max(0.8 * deadline.left(), 0.1)})
     model.optimize()
+    while model.getStatus() == "stallnodelimit" and not model.getNSols():
+        model.setParam("limits/stallnodes", 2 * model.getParam("limits/stallnodes"))
+        model.optimize()
     if model.getStatus() == "userinterrupt":
         raise KeyboardInterrupt
     if not model.getNSols():

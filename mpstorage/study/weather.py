@@ -54,7 +54,7 @@ class Learning(Section):
     """The grids and the iteration of `learn_value`."""
 
     states: Annotated[int, Field(ge=1, le=100)] = 5
-    energies: Annotated[int, Field(ge=3, le=100)] = 4
+    energies: Annotated[int, Field(ge=4, le=100)] = 4
     scenarios: Annotated[int, Field(ge=1, le=10_000)] = 10
     iterations: Annotated[int, Field(ge=1, le=100)] = 8
     tolerance: NotNegative = 0.01
