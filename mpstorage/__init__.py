@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     )
     from mpstorage.extension.control import ScheduleControl
     from mpstorage.extension.runopp import runopp_3ph
+    from mpstorage.formats.answer import Answer, load_answer
     from mpstorage.formats.matpower import from_matpower
     from mpstorage.formats.opendss.importer import from_opendss
     from mpstorage.formats.pandapower.completed import with_sequence_data
@@ -26,12 +27,16 @@ if TYPE_CHECKING:
     from mpstorage.formats.study_file import load_study
     from mpstorage.formats.tabular.export import to_opendss
     from mpstorage.operation.closed_loop import simulate
-    from mpstorage.operation.compare import compare
     from mpstorage.operation.controller import Decision, Observation
     from mpstorage.operation.learning import learn_value
     from mpstorage.operation.lifetime import lifetime
     from mpstorage.operation.rolling import RollingHorizon
     from mpstorage.operation.solve import build_model, solve
+    from mpstorage.planning.compare import compare
+    from mpstorage.planning.hosting import hosting
+    from mpstorage.planning.site import site
+    from mpstorage.planning.size import size
+    from mpstorage.planning.sweep import sweep
     from mpstorage.replay.check import check
     from mpstorage.replay.validate import validate
     from mpstorage.study.feeder import Feeder
@@ -41,6 +46,7 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 __all__ = [
+    "Answer",
     "Decision",
     "Feeder",
     "InfeasibleError",
@@ -61,13 +67,18 @@ __all__ = [
     "from_matpower",
     "from_opendss",
     "from_pandapower",
+    "hosting",
     "learn_value",
     "lifetime",
+    "load_answer",
     "load_result",
     "load_study",
     "runopp_3ph",
     "simulate",
+    "site",
+    "size",
     "solve",
+    "sweep",
     "to_opendss",
     "validate",
     "with_sequence_data",
@@ -90,7 +101,12 @@ _HOMES = {
     "formats.result": ("Result",),
     "formats.result_files": ("load_result",),
     "formats.study_file": ("load_study",),
-    "operation.compare": ("compare",),
+    "formats.answer": ("Answer", "load_answer"),
+    "planning.compare": ("compare",),
+    "planning.hosting": ("hosting",),
+    "planning.site": ("site",),
+    "planning.size": ("size",),
+    "planning.sweep": ("sweep",),
     "operation.solve": ("build_model", "solve"),
     "replay.check": ("check",),
     "replay.validate": ("validate",),

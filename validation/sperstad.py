@@ -19,8 +19,8 @@ from validation import generated
 FEEDER = """\
 Clear
 New Circuit.island basekv=22 pu=1.0 bus1=grid mvasc3=150 mvasc1=150
-New Line.cable bus1=grid bus2=village r1=0.35 x1=0.3 r0=1 x0=1 length=9 units=km normamps=400
-New Line.hill bus1=village bus2=farm r1=0.35 x1=0.35 r0=1 x0=1 length=4 units=km normamps=400
+New Line.cable bus1=grid bus2=village r1=0.35 x1=0.3 r0=1 x0=1 length=12 units=km normamps=400
+New Line.hill bus1=village bus2=farm r1=0.35 x1=0.35 r0=1 x0=1 length=6 units=km normamps=400
 New Load.village bus1=village kv=22 kw=1500 pf=0.95 vminpu=0.5 vmaxpu=1.5
 New Generator.wind bus1=farm kv=22 kw=10000 pf=-0.98 vminpu=0.5 vmaxpu=1.5
 Set VoltageBases=[22]

@@ -7,9 +7,11 @@ is therefore whole, and one without it can be rolled back, even after the proces
 
 import json
 import os
+import re
 import shutil
 import tempfile
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from pathlib import Path
 
 from mpstorage.errors import InputError, some
@@ -17,6 +19,7 @@ from mpstorage.errors import InputError, some
 SUMMARY = "summary.json"
 PRODUCER = "mpstorage"
 _STAGE = ".mpstorage-"
+_OURS = re.compile(r"(\w[\w-]*/)?\w[\w.-]*")  # a file in the folder, or one folder down
 
 
 def _listed(summary: Path) -> list[str]:
@@ -24,9 +27,18 @@ def _listed(summary: Path) -> list[str]:
     try:
         content = json.loads(summary.read_text(encoding="utf-8-sig"))
         names = content["files"] if content["producer"] == PRODUCER else []
-        return [name for name in names if name == Path(name).name and name.strip(".")]
+        return [name for name in names if _OURS.fullmatch(name)]
     except (OSError, ValueError, KeyError, TypeError):
         return []
+
+
+def _move(name: str, source: Path, target: Path) -> None:
+    """A subfolder is made when it is needed, and removed once it is empty."""
+    (target / name).parent.mkdir(exist_ok=True)
+    (source / name).replace(target / name)
+    if "/" in name:
+        with suppress(OSError):
+            (source / name).parent.rmdir()
 
 
 def recover(folder: Path) -> None:
@@ -34,10 +46,12 @@ def recover(folder: Path) -> None:
     for stage in (old.parent for old in folder.glob(f"{_STAGE}*/old")):
         for name in _listed(stage / "new" / SUMMARY):
             if not (stage / "new" / name).exists():
-                (folder / name).replace(stage / "new" / name)
+                _move(name, folder, stage / "new")
         if (stage / "new" / SUMMARY).exists():
-            for path in sorted((stage / "old").iterdir(), key=lambda path: path.name == SUMMARY):
-                path.replace(folder / path.name)
+            old = stage / "old"
+            names = [path.relative_to(old).as_posix() for path in old.rglob("*") if path.is_file()]
+            for name in sorted(names, key=lambda name: name == SUMMARY):
+                _move(name, old, folder)
         shutil.rmtree(stage, ignore_errors=True)
 
 
@@ -82,9 +96,9 @@ def replace_result(folder: Path, names: list[str], write: Callable[[Path], None]
             (old := stage / "old").mkdir()
             for name in sorted(_listed(folder / SUMMARY), key=lambda name: name != SUMMARY):
                 if (folder / name).is_file():
-                    (folder / name).replace(old / name)
+                    _move(name, folder, old)
             for name in sorted(names, key=lambda name: name == SUMMARY):
-                (new / name).replace(folder / name)
+                _move(name, new, folder)
         finally:
             recover(folder)
             shutil.rmtree(stage, ignore_errors=True)

@@ -23,8 +23,29 @@ _ROWS_IN_A_DAY = (24, 48, 96, 144, 288, 1440)
 _HOURLY_ROWS = (8760, 8784)
 
 
+def checked(study: Study) -> Study:
+    if not isinstance(study, Study):
+        raise InputError(
+            f"expected a Study, not {type(study).__name__}. "
+            "Use load_study(path) or Study(feeder=...)."
+        )
+    return study
+
+
 def resolve(study: Study) -> Case:
     """Raises `InputError` with every problem it can find."""
+    return build_case(*_settle(checked(study)))
+
+
+def settled(study: Study) -> tuple[Study, tuple[str, ...]]:
+    """The study with no file left to read, and what was assumed on the way."""
+    study, notes, problems = _settle(study)
+    if problems:
+        raise InputError(*problems)
+    return study, notes
+
+
+def _settle(study: Study) -> tuple[Study, tuple[str, ...], tuple[str, ...]]:
     problems: list[str] = []
     notes: list[str] = []
     feeder = _feeder(study, problems)
@@ -55,7 +76,8 @@ def resolve(study: Study) -> Case:
     study = with_series(study, numbers)
     kept = {key: value for key, value in study.profiles.given().items() if key not in _TABLE_KEYS}
     study = study.replace(feeder=feeder, horizon=horizon, profiles=kept)
-    return build_case(study, tuple(notes), tuple(problems))
+    study = Study(**{key: value for key, value in study.given().items() if key != "sweep"})
+    return study, tuple(notes), tuple(problems)
 
 
 def _feeder(study: Study, problems: list[str]) -> Feeder | None:

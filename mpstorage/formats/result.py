@@ -6,18 +6,30 @@ from typing import Any
 
 import pandas as pd
 
+from mpstorage.formats.shown import Shown
 from mpstorage.study.certificate import Certificate
 from mpstorage.study.schema import Study
 from mpstorage.study.validation import Validation
 
-TABLES = ("converter", "storage", "steps", "devices", "controls", "limits")
+TABLES = (
+    "converter",
+    "storage",
+    "steps",
+    "devices",
+    "controls",
+    "limits",
+    "units",
+    "buses",
+    "branches",
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Result:
+class Result(Shown):
     """A schedule, from `solve`, `simulate` or `load_result`. See docs/results.md."""
 
     study: Study  # with its horizon settled and its profiles as numbers
+    feeder_name: str
     status: str
     cost: float
     cost_without_storage: float
@@ -37,6 +49,9 @@ class Result:
     devices: pd.DataFrame
     controls: pd.DataFrame
     limits: pd.DataFrame
+    units: pd.DataFrame
+    buses: pd.DataFrame
+    branches: pd.DataFrame
     voltages: pd.DataFrame  # steps by nodes, complex pu to ground
     prices: pd.DataFrame  # steps by bus and phase, per MWh
 

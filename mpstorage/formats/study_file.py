@@ -10,9 +10,10 @@ from pydantic import ValidationError
 
 from mpstorage.errors import InputError
 from mpstorage.formats.resolve import resolve
-from mpstorage.formats.text import find, locate, read_text
+from mpstorage.formats.text import anchored, locate, read_text
 from mpstorage.study.case import Case
 from mpstorage.study.fields import describe
+from mpstorage.study.questions import PATH_KEYS
 from mpstorage.study.schema import Study
 
 MOST_MEGABYTES = 32
@@ -90,9 +91,26 @@ def _lower_keys(data: Any, path: Path, depth: int) -> Any:
 
 def _anchor(data: dict[str, Any], folder: Path) -> None:
     """Paths are relative to the study file."""
-    for table, key in ((data, "feeder"), (data.get("profiles"), "file")):
+    for table, key in (
+        (data, "feeder"),
+        (data.get("profiles"), "file"),
+        (data.get("sweep"), "file"),
+    ):
         if isinstance(table, dict) and isinstance(name := table.get(key), str):
-            table[key] = find(name.strip(), folder) or folder / name.strip()
+            table[key] = anchored(name, folder)
+    _anchor_variations(data.get("sweep"), folder, "")
+
+
+def _anchor_variations(data: Any, folder: Path, key: str) -> Any:
+    if isinstance(data, dict):
+        data |= {
+            own: _anchor_variations(value, folder, f"{key}.{own}") for own, value in data.items()
+        }
+    elif isinstance(data, list):
+        return [_anchor_variations(item, folder, key) for item in data]
+    elif isinstance(data, str) and key.split(".", 2)[-1] in PATH_KEYS:
+        return str(anchored(data, folder))
+    return data
 
 
 def _salvage(data: dict[str, Any], problems: list[str]) -> Study | None:

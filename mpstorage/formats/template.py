@@ -4,12 +4,9 @@ import json
 import os
 from pathlib import Path
 
-import numpy as np
-
 from mpstorage.errors import InputError
-from mpstorage.study.devices import Load
 from mpstorage.study.feeder import Feeder
-from mpstorage.study.instruments import Instruments
+from mpstorage.study.first_guess import first_guess
 from mpstorage.study.storage import presets
 
 _PRICES = [50] * 7 + [90] * 10 + [160] * 4 + [70] * 3
@@ -74,7 +71,7 @@ def write_template(feeder: Feeder, path: Path) -> None:
     storage = (
         _OWN_UNITS.format(name=_text(str(feeder.storage[0].name)))
         if feeder.storage
-        else _first_guess(feeder)
+        else _unit(feeder)
     )
     text = _TEMPLATE.format(
         file=_text(path.name),
@@ -93,21 +90,11 @@ def write_template(feeder: Feeder, path: Path) -> None:
         ) from None
 
 
-def _first_guess(feeder: Feeder) -> str:
-    """Among the buses with most phases, at the voltage level that has most of them."""
-    instruments, flow, network = (
-        Instruments(feeder, (), False),
-        feeder.snapshot.unloaded(),
-        feeder.network,
+def _unit(feeder: Feeder) -> str:
+    unit = first_guess(feeder)
+    return _UNIT.format(
+        bus=_text(str(unit.bus)),
+        kva=unit.rating_kva,
+        kwh=unit.energy_kwh,
+        presets=", ".join(presets()),
     )
-    voltage = instruments.read_flow(flow).voltage_pu[0]
-    phases = np.array([len(feeder.wiring.phases(point.bus)) for point in instruments.points])
-    level = np.array([network.base_kv[point.across[0][0]] for point in instruments.points]).round(3)
-    fitting = (phases == min(3, phases.max())) & (voltage > 0.5)
-    levels, counts = np.unique(level[fitting], return_counts=True)
-    if fitting.any():
-        fitting &= level == levels[counts.argmax()]
-    bus = instruments.points[int(np.where(fitting, voltage, np.inf).argmin())].bus
-    load = sum(device.kva.real for device in feeder.devices if isinstance(device, Load))
-    kva = float(f"{max(load / 10, 5.0):.1g}")
-    return _UNIT.format(bus=_text(bus), kva=kva, kwh=4 * kva, presets=", ".join(presets()))

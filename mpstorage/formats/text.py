@@ -53,6 +53,11 @@ def find(name: str | Path, folder: Path) -> Path | None:
     return here
 
 
+def anchored(name: str, folder: Path) -> Path:
+    """A path that a file in this folder names, whether or not it exists."""
+    return find(name.strip(), folder) or folder / name.strip()
+
+
 def locate(name: str | Path, folder: Path = Path()) -> Path:
     """Like `find`, but absolute, and a missing file is an error."""
     found = find(name, folder)

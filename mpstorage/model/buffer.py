@@ -4,16 +4,18 @@ from typing import Any
 
 import pyomo.environ as pyo
 
+from mpstorage.model.size import add_size
 from mpstorage.study.placement import Unit
 from mpstorage.study.timeline import Timeline
 
 
 def add_buffer(block: Any, unit: Unit, timeline: Timeline) -> None:
     steps = range(len(timeline))
+    add_size(block, unit)
     add_buffer_powers(block, unit, steps)
-    add_energy(block, unit, steps)
+    add_energy(block, unit, timeline)
     add_energy_balance(block, unit, timeline)
-    add_final_energy(block, unit, steps[-1])
+    add_final_energy(block, unit, timeline)
 
 
 def add_buffer_powers(block: Any, unit: Unit, steps: range) -> None:
@@ -29,52 +31,64 @@ def add_buffer_powers(block: Any, unit: Unit, steps: range) -> None:
     block.discharge_kw = pyo.Var(
         steps, bounds=lambda _, t: (0, unit.discharge_kw * int(can_discharge[t])), initialize=0
     )
-    if unit.charge_kw and unit.discharge_kw:
+    ways = [(block.charge_kw, unit.charge_kw), (block.discharge_kw, unit.discharge_kw)]
+    ways = [(power, most) for power, most in ways if most]
+    if len(ways) == 2 or (ways and unit.sized):
         block.one_way = pyo.Constraint(
-            steps,
-            rule=lambda b, t: (
-                b.charge_kw[t] / unit.charge_kw + b.discharge_kw[t] / unit.discharge_kw <= 1
-            ),
+            steps, rule=lambda b, t: sum(power[t] / most for power, most in ways) <= b.power_share
         )
 
 
-def add_energy(block: Any, unit: Unit, steps: range) -> None:
-    """(29), with a reserve. A cyclic unit chooses its own start."""
-    bounds = (unit.spec.reserve_kwh, unit.energy_kwh)
+def add_energy(block: Any, unit: Unit, timeline: Timeline) -> None:
+    """(29), with a reserve. A cyclic unit chooses its own start, in each period."""
+    steps, reserve = range(len(timeline)), unit.spec.reserve_kwh
+    bounds = (0 if unit.sized else reserve, unit.energy_kwh)
     start = min(max(unit.initial_kwh, bounds[0]), bounds[1])
     block.energy_kwh = pyo.Var(steps, bounds=bounds, initialize=start)
-    block.initial_kwh = pyo.Var(bounds=bounds, initialize=start)
     if unit.spec.final != "cyclic":
-        block.initial_kwh.bounds = (unit.initial_kwh, unit.initial_kwh)
-        block.initial_kwh.value = unit.initial_kwh
+        start, bounds = unit.initial_kwh, (unit.initial_kwh, unit.initial_kwh)
+    block.initial_kwh = pyo.Var(
+        [span[0] for span in timeline.spans], bounds=bounds, initialize=start
+    )
+    if unit.sized and unit.energy_kwh:
+        block.capacity = pyo.Constraint(
+            steps, rule=lambda b, t: b.energy_kwh[t] <= unit.energy_kwh * b.energy_share
+        )
+        if reserve:
+            block.reserve = pyo.Constraint(
+                steps, rule=lambda b, t: b.energy_kwh[t] >= reserve * b.energy_share
+            )
 
 
 def add_energy_balance(block: Any, unit: Unit, timeline: Timeline) -> None:
     """(17) and (18), by the end-point rule (9) or the trapezoidal rule (7)."""
-    hours = timeline.hours.tolist()
+    hours, firsts = timeline.hours.tolist(), {span[0] for span in timeline.spans}
     into, out_of = unit.spec.charge_efficiency, 1 / unit.spec.discharge_efficiency
 
     def balance(b: Any, t: int) -> Any:
-        used = (t - 1, t) if timeline.trapezoidal and t else (t,)
+        used = (t - 1, t) if timeline.trapezoidal and t not in firsts else (t,)
         share = hours[t] / len(used)
         gained = sum(
             share * into * b.charge_kw[k] - share * out_of * b.discharge_kw[k] for k in used
         )
-        return b.energy_kwh[t] - (b.energy_kwh[t - 1] if t else b.initial_kwh) - gained == 0
+        before = b.initial_kwh[t] if t in firsts else b.energy_kwh[t - 1]
+        return b.energy_kwh[t] - before - gained == 0
 
     block.energy_balance = pyo.Constraint(range(len(hours)), rule=balance)
 
 
-def add_final_energy(block: Any, unit: Unit, last: int) -> None:
-    """(19) and its variants."""
-    final = block.energy_kwh[last]
-    if unit.spec.final == "cyclic":
-        block.cycle = pyo.Constraint(expr=final == block.initial_kwh)
-    elif unit.spec.final != "free":
-        final.setlb(max(unit.final_kwh, final.lb))
-        if unit.spec.final == "fixed":
-            final.setub(final.lb)
-        final.set_value(final.lb)
+def add_final_energy(block: Any, unit: Unit, timeline: Timeline) -> None:
+    """(19) and its variants, at the end of each period."""
+    block.cycle = pyo.Constraint(pyo.Any)
+    for span in timeline.spans:
+        final = block.energy_kwh[span[-1]]
+        if unit.spec.final == "cyclic":
+            block.cycle[span[0]] = final == block.initial_kwh[span[0]]
+        elif unit.spec.final != "free":
+            final.setlb(max(unit.final_kwh, final.lb))
+            if unit.spec.final == "fixed":
+                final.setub(final.lb)
+            final.set_value(final.lb)
 
 
 def add_direction(block: Any, unit: Unit) -> None:

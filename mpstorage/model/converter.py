@@ -102,14 +102,24 @@ def add_power_limits(block: Any, unit: Unit, grid: Grid) -> None:
     p, q, rating = block.p_kw, block.q_kvar, unit.rating_kva.tolist()
     block.rating = pyo.Constraint(pyo.Any)
     for i, phase, t in _working(unit):
-        for k, row in enumerate(grid.within(p[phase, t], q[phase, t], rating[i])):
+        for k, row in enumerate(
+            grid.within(p[phase, t], q[phase, t], rating[i] * block.power_share)
+        ):
             block.rating[phase, t, k] = row
-    least, most = unit.spec.q_min_kvar, unit.spec.q_max_kvar
-    if least is not None or most is not None:
-        block.q_range = pyo.Constraint(
-            _steps_on(unit),
-            rule=lambda _, t: (least, sum(q[phase, t] for phase in unit.phases), most),
-        )
+    if (span := (unit.spec.q_min_kvar, unit.spec.q_max_kvar)) != (None, None):
+        block.q_range = pyo.Constraint(pyo.Any)
+        for t in _steps_on(unit):
+            _keep(block.q_range, t, sum(q[phase, t] for phase in unit.phases), span, unit)
+
+
+def _keep(rows: Any, step: int, value: Any, span: tuple[float | None, ...], unit: Unit) -> None:
+    """Between bounds that scale with the converter's size."""
+    if not unit.sized:
+        rows[step] = (span[0], value, span[1])
+        return
+    for side, bound in zip((-1, 1), span):
+        if bound is not None:
+            rows[step, side] = side * (value - bound * rows.parent_block().power_share) <= 0
 
 
 def add_currents(block: Any, unit: Unit, terminal: Terminal) -> None:
@@ -130,6 +140,8 @@ def add_currents(block: Any, unit: Unit, terminal: Terminal) -> None:
         )
         squared.setub(most[i] if most[i] < np.inf else None)
         set_scale(squared, rating[i] ** 2)
+        if unit.sized and most[i] < np.inf:
+            block.current_law[phase, t, "most"] = squared <= most[i] * block.power_share**2
         if not terminal.grid.exact:
             squared.bounds = (0, min(most[i], (rating[i] / ANY_VOLTAGE_PU[0]) ** 2))
         if not _needs_phasors(unit):
@@ -164,7 +176,9 @@ def add_neutral(block: Any, unit: Unit, grid: Grid) -> None:
             block.neutral[t, "re"], block.neutral[t, "im"] = re == 0, im == 0
         else:
             for k, row in enumerate(
-                grid.within(re, im, (unit.spec.neutral_current_a or 0) * unit.base_kv)
+                grid.within(
+                    re, im, (unit.spec.neutral_current_a or 0) * unit.base_kv * block.power_share
+                )
             ):
                 block.neutral[t, k] = row
 
@@ -209,9 +223,24 @@ def add_reactive_control(block: Any, unit: Unit) -> None:
             )
 
 
+def _heating(block: Any, unit: Unit) -> Any:
+    """What multiplies the stated impedance: a converter of half the size has twice as much."""
+    squared = block.current_squared
+    if not unit.sized:
+        return squared
+    block.heating, block.heating_law = (
+        pyo.Var(pyo.Any, dense=False, initialize=0),
+        pyo.Constraint(pyo.Any),
+    )
+    for key, own in squared.items():
+        block.heating_law[key] = block.heating[key] * block.power_share == own
+        set_scale(block.heating[key], float(unit.rating_kva.max()) ** 2)
+    return block.heating
+
+
 def add_power_balance(block: Any, unit: Unit) -> None:
     """(14), (15) and (25)."""
-    steps, squared = range(len(unit.status)), block.current_squared
+    steps, squared, share = range(len(unit.status)), _heating(block, unit), block.power_share
     resistance, reactance = (
         dict(zip(unit.phases, unit.impedance(z).tolist())) for z in (unit.r_pu, unit.x_pu)
     )
@@ -235,13 +264,20 @@ def add_power_balance(block: Any, unit: Unit) -> None:
         steps,
         rule=lambda b, t: (
             total(b.p_kw, t) + b.discharge_kw[t] - b.charge_kw[t] - b.copper_kw[t].expr
-            == external_kw[t]
+            == external_kw[t] * share
         ),
     )
     block.internal_kvar = pyo.Expression(
-        steps, rule=lambda b, t: total(b.q_kvar, t) - external_kvar[t] - absorbed(reactance, t)
+        steps,
+        rule=lambda b, t: total(b.q_kvar, t) - external_kvar[t] * share - absorbed(reactance, t),
     )
     if unit.x_pu.any() or any(external_kvar):  # otherwise the phase ratings imply it
-        block.internal_range = pyo.Constraint(
-            _steps_on(unit), rule=lambda b, t: (-unit.total_kva, b.internal_kvar[t], unit.total_kva)
-        )
+        block.internal_range = pyo.Constraint(pyo.Any)
+        for t in _steps_on(unit):
+            _keep(
+                block.internal_range,
+                t,
+                block.internal_kvar[t],
+                (-unit.total_kva, unit.total_kva),
+                unit,
+            )

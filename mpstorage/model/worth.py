@@ -46,7 +46,10 @@ def wear_cost(block: Any, unit: Unit, timeline: Timeline) -> Any:
             )
             for k, (per_kw, per_kwh, constant) in enumerate(planes):
                 block.fade[t, k] = (
-                    block.fade_kw[t] >= per_kw * into + per_kwh * kwh + constant * unit.energy_kwh
+                    block.fade_kw[t]
+                    >= per_kw * into
+                    + per_kwh * kwh
+                    + constant * unit.energy_kwh * block.energy_share
                 )
             terms.append(spec.capacity_price * h * block.fade_kw[t])
     return pyo.quicksum(terms)

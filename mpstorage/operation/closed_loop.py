@@ -129,13 +129,11 @@ def _loop(
     case: Case, controller: Controller, journal: Journal | None
 ) -> tuple[Schedule, tuple[Unit, ...], int, dict[int, str]]:
     """Decisions from the journal are applied again, which brings the plant to where it was."""
-    earlier, last, count, fallbacks = journal.earlier() if journal else iter(()), None, 0, {}
+    earlier, last, count, fallbacks = journal.decisions() if journal else iter(()), None, 0, {}
     with private_engine() as engine:
         plant = Plant(engine, case)
         while plant.step < case.steps:
-            log.info(
-                "Step %d of %d in closed loop", plant.step + 1, case.steps, extra={"passing": True}
-            )
+            log.info("Step %d of %d in closed loop", plant.step + 1, case.steps)
             known = next(earlier, None)
             last = known or controller(_observed(case, plant, last))
             planned, count = set_points(case, last), count + 1

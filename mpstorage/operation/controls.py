@@ -10,6 +10,7 @@ from mpstorage.errors import InfeasibleError, SolveError, TimeLimitError
 from mpstorage.replay.simulate import Run, simulate
 from mpstorage.replay.validate import same_positions
 from mpstorage.solvers.limited import Optimum
+from mpstorage.study.assembly import check_size
 from mpstorage.study.case import Case
 
 log = logging.getLogger(__name__)
@@ -23,6 +24,7 @@ class Plan:
 
 def with_idle_controls(case: Case) -> tuple[Case, tuple[str, ...]]:
     """The case with its controls where they go while storage is idle."""
+    check_size(case.study)
     if not (case.switched or case.followed):
         return case, ()
     log.info("Simulating the feeder's controls without storage")
@@ -45,9 +47,10 @@ def plan(case: Case, optimise: Callable[[Case], Optimum]) -> Plan:
             optimum = optimise(case)
         except InfeasibleError as error:
             if not tried:
-                raise InfeasibleError(
-                    f"{error}\nThe feeder's controls are taken as they act without storage."
-                ) from None
+                error.args = (
+                    f"{error}\nThe feeder's controls are taken as they act without storage.",
+                )
+                raise
             stopped = " With the controls' last response, no schedule meets the limits."
             break
         except SolveError as error:

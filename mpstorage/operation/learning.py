@@ -1,12 +1,12 @@
 """The value of stored energy, by the iteration of Sperstad et al."""
 
-import logging
-import time
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from mpstorage.errors import InputError
+from mpstorage.formats.opendss.recording import portable
 from mpstorage.formats.resolve import resolve
 from mpstorage.network.arrays import Reals
 from mpstorage.operation.controller import Observation
@@ -14,24 +14,30 @@ from mpstorage.operation.controls import with_idle_controls
 from mpstorage.operation.markov import Chain
 from mpstorage.operation.solve import solving
 from mpstorage.operation.windows import Windows, window_steps
+from mpstorage.operation.workers import Where, Workers
 from mpstorage.solvers.deadline import Deadline
 from mpstorage.solvers.optimise import optimise
+from mpstorage.study.assembly import build_case
 from mpstorage.study.case import Case
 from mpstorage.study.schema import Study
 from mpstorage.study.weather import ValueFunction
 
-log = logging.getLogger(__name__)
-
 CONCAVE = 1e-3  # of a full store's value: how far the data may bend the wrong way unremarked
 
 
-def learn_value(study: Study) -> ValueFunction:
+def learn_value(study: Study, *, workers: Where = None) -> ValueFunction:
     """Learn γ and β for each weather state, from the history in the study's `[weather]`.
 
     Every scenario has the loads and prices of the study's first window. Several units are filled
     alike, and share one value per kWh. Pass the answer to a study as `value_function`.
+    `workers` is as for `sweep`.
     """
     case = resolve(study.replace(value_function=None))
+    with Workers(workers) as pool:
+        return _learn(case, pool)
+
+
+def _learn(case: Case, pool: Workers) -> ValueFunction:
     weather, asked, steps = case.study.weather, case.study.learning, window_steps(case)
     capacity = sum(unit.energy_kwh for unit in case.units)
     if weather is None or case.steps < 2 * steps or not capacity or not case.study.objective.cost:
@@ -46,16 +52,16 @@ def learn_value(study: Study) -> ValueFunction:
         np.random.default_rng(asked.seed).random((asked.scenarios, steps)),
         Chain(history),
     )
-    days = [[_day(case, path, envelope) for path in chain.paths(state, draws)] for state in states]
+    feeder, paths = portable(case.feeder), [p for own in states for p in chain.paths(own, draws)]
+    days = [_day(case, path * envelope).replace(feeder=feeder) for path in paths]
     fills = np.linspace(0, 1, asked.energies)
     value = ValueFunction(weather=states, gamma=0 * states, beta=0 * states + 1)
     for iteration in range(1, asked.iterations + 1):
-        worth = []
-        for number, own in enumerate(days, 1):
-            log.info("Iteration %d, weather state %d of %d", iteration, number, len(days))
-            costs = np.mean([[_cost(*day, fill, value) for fill in fills] for day in own], axis=0)
-            worth.append(1000 * (costs[0] - costs) / capacity / case.study.objective.cost)
-        before, value = value, fitted(states, fills, np.array(worth), iteration)
+        jobs = [(day, value.keys_at(path[-1]), fills) for day, path in zip(days, paths)]
+        costs = np.array(pool.map(_costs, jobs, f"Scenarios of iteration {iteration}"))
+        costs = costs.reshape(len(states), -1, len(fills)).mean(axis=1)
+        worth = 1000 * (costs[:, :1] - costs) / capacity / case.study.objective.cost
+        before, value = value, fitted(states, fills, worth, iteration)
         change = np.abs(value.per_mwh(fills) - before.per_mwh(fills)).max()
         if change <= asked.tolerance * np.abs(value.gamma).max():
             return value
@@ -68,31 +74,33 @@ def learn_value(study: Study) -> ValueFunction:
     )
 
 
-def _day(case: Case, path: Reals, envelope: Reals) -> tuple[Case, float]:
-    """One scenario, and the weather state in which it ends."""
+def _day(case: Case, weather: Reals) -> Study:
+    """The study's first window in other weather."""
     assert case.study.weather is not None
-    believed = case.study.replace(weather=case.study.weather.replace(series=path * envelope))
+    believed = case.study.replace(weather=case.study.weather.replace(series=weather))
     start = Observation(0, {unit.name: unit.initial_kwh for unit in case.units})
-    day = Windows(case, believed, {"final": "free", "final_kwh": None}).case(start, len(path))
-    return with_idle_controls(day)[0], float(path[-1])
+    free = {"final": "free", "final_kwh": None}
+    return Windows(case, believed, free).case(start, len(weather)).study
 
 
-def _cost(day: Case, last_state: float, fill: float, value: ValueFunction) -> float:
-    """Energy below a unit's reserve is not there to be had, so the grid starts from that."""
-    units = (
-        replace(
-            u,
-            initial_kwh=max(fill * u.energy_kwh, u.spec.reserve_kwh),
-            spec=u.spec.replace(**value.keys_at(last_state)),
+def _costs(job: tuple[Study, dict[str, Any], Reals]) -> list[float]:
+    """A scenario's objective from each initial fill. Energy below a unit's reserve is not there
+    to be had, so the grid starts from that.
+    """
+    study, ending, fills = job
+    day, found = with_idle_controls(build_case(study))[0], []
+    for fill in fills:
+        units = (
+            replace(
+                u,
+                initial_kwh=max(fill * u.energy_kwh, u.spec.reserve_kwh),
+                spec=u.spec.replace(**ending),
+            )
+            for u in day.units
         )
-        for u in day.units
-    )
-    with solving():
-        return optimise(
-            day.with_units(tuple(units)),
-            None,
-            Deadline(day.study.solver.time_limit_s, time.monotonic()),
-        ).objective
+        with solving():
+            found.append(optimise(day.with_units(tuple(units)), None, Deadline.of(study)).objective)
+    return found
 
 
 def fitted(states: Reals, fills: Reals, worth: Reals, iterations: int) -> ValueFunction:

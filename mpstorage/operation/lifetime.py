@@ -5,9 +5,9 @@ import pandas as pd
 
 from mpstorage.formats.resolve import resolve
 from mpstorage.formats.result import Result
+from mpstorage.study.timeline import HOURS_A_YEAR
 
 END_OF_LIFE = 0.2  # of the capacity lost
-HOURS_A_YEAR = 8760
 COLUMNS = ["capacity_lost_kwh", "full_cycles", "life_years", "life_cycles"]
 
 

@@ -3,7 +3,6 @@
 import logging
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from mpstorage.formats.result import Result
@@ -13,6 +12,7 @@ from mpstorage.replay.simulate import schedule_commands, simulate
 from mpstorage.study.case import Case
 from mpstorage.study.instruments import Readings
 from mpstorage.study.limits import standing
+from mpstorage.study.overview import branch_table, bus_table, step_table, unit_table
 from mpstorage.study.schedule import Schedule, control_table, converter_tables, device_table
 
 log = logging.getLogger(__name__)
@@ -39,6 +39,7 @@ def result_of(
     }
     return Result(
         study=case.study,
+        feeder_name=case.feeder.name,
         cost=sum(parts.values()),
         cost_parts=parts,
         initial_kwh={unit.name: float(kwh) for unit, kwh in zip(case.units, schedule.initial_kwh)},
@@ -47,9 +48,12 @@ def result_of(
         notes=(*case.notes, *notes),
         converter=converter,
         storage=storage,
-        steps=_step_table(case, before, after).assign(**{} if ranks is None else {"rank": ranks}),
+        steps=step_table(case, (after, before)).assign(**{} if ranks is None else {"rank": ranks}),
         devices=device_table(case, schedule),
         controls=control_table(case.steps, schedule.positions),
+        units=unit_table(case),
+        buses=bus_table(case, (after, before)),
+        branches=branch_table(case, (after, before)),
         limits=pd.concat(limits, names=["run"]).reset_index(),
         voltages=pd.DataFrame(schedule.voltage, steps, list(case.feeder.network.node_names)),
         prices=pd.DataFrame(index=steps)
@@ -74,27 +78,3 @@ def _own_control(case: Case) -> dict[str, float] | None:
         "peak_kw": float(run.readings.source_kva.real.max()),
         "energy_gained_kwh": run.own_storage_kwh,
     }
-
-
-def _step_table(case: Case, before: Readings, after: Readings) -> pd.DataFrame:
-    columns = {
-        "step": np.arange(case.steps),
-        "start_hour": case.timeline.edges[:-1],
-        "hours": case.timeline.hours,
-        "price": case.price,
-        "export_price": case.export_price,
-    }
-    for suffix, readings in (("", after), ("_without_storage", before)):
-        watched = case.instruments.watched
-        voltage = readings.voltage_pu[:, watched if len(watched) else slice(None)]
-        own = {
-            "source_kw": readings.source_kva.real,
-            "source_kvar": readings.source_kva.imag,
-            "losses_kw": readings.losses_kw,
-            "v_min_pu": voltage.min(axis=1),
-            "v_max_pu": voltage.max(axis=1),
-            "loading_percent": 100 * readings.loading.max(axis=1, initial=0),
-            "unbalance_percent": 100 * readings.unbalance.max(axis=1, initial=0),
-        }
-        columns |= {key + suffix: values for key, values in own.items()}
-    return pd.DataFrame(columns)

@@ -1,6 +1,5 @@
 """One step of the real-time controller, problem (21) of Fortenbacher et al."""
 
-import time
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -72,7 +71,7 @@ def dispatch(case: Case, orders: Orders, curves: bool) -> tuple[Phasors, dict[st
     per_kw = stake_per_kva(case)
     objective = per_kw * (problem.grid.losses_kw(0) + sum(lost) + DEVIATION_PRICE * sum(missed))
     objective += breach_penalty(model, case) + soft_limit_cost(model, case)
-    method = Convex(problem, Deadline(case.study.solver.time_limit_s, time.monotonic()))
+    method = Convex(problem, Deadline.of(case.study))
     method.minimise(objective, per_kw)
     if sets:
         method.minimise_ordered(objective, per_kw, sets, GAP)

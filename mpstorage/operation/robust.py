@@ -9,9 +9,8 @@ import numpy as np
 from mpstorage.errors import InputError, SolveError
 from mpstorage.network.arrays import Phasors, Reals
 from mpstorage.solvers.limited import Optimum
-from mpstorage.study.assembly import is_solar
 from mpstorage.study.case import Case
-from mpstorage.study.devices import PvSystem
+from mpstorage.study.devices import PvSystem, is_solar
 from mpstorage.study.instruments import Readings
 
 log = logging.getLogger(__name__)

@@ -1,7 +1,6 @@
 """The rolling horizon: plan a window on forecasts, apply its first steps, and plan again."""
 
 import logging
-import time
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -52,7 +51,7 @@ class RollingHorizon:
         for remedy, case in self._attempts(seen, steps):
             try:
                 with solving():
-                    deadline = Deadline(case.study.solver.time_limit_s, time.monotonic())
+                    deadline = Deadline.of(case.study)
                     schedule = planned(
                         with_idle_controls(case)[0], self._customize, deadline
                     ).optimum.schedule

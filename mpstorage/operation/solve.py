@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
@@ -19,22 +19,15 @@ from mpstorage.operation.outcome import result_of
 from mpstorage.operation.robust import robustly
 from mpstorage.solvers.certify import certificate_for
 from mpstorage.solvers.deadline import Deadline
+from mpstorage.solvers.limited import Optimum
 from mpstorage.solvers.methods import Customize, problem_of
 from mpstorage.solvers.optimise import optimise
 from mpstorage.study.case import Case
 from mpstorage.study.instruments import Readings
+from mpstorage.study.limits import Limit
 from mpstorage.study.schema import Study
 
 log = logging.getLogger(__name__)
-
-
-def _case(study: Study) -> Case:
-    if not isinstance(study, Study):
-        raise InputError(
-            f"expected a Study, not {type(study).__name__}. "
-            "Use load_study(path) or Study(feeder=...)."
-        )
-    return resolve(study)
 
 
 def build_model(study: Study) -> Any:
@@ -42,7 +35,7 @@ def build_model(study: Study) -> Any:
 
     It starts at the feeder's own power flow. docs/extending.md names its parts.
     """
-    case, _ = with_idle_controls(_case(study))
+    case, _ = with_idle_controls(resolve(study))
     if study.formulation != "ac":
         raise InputError(
             "build_model gives the AC model only. For the others, use solve(study, customize)."
@@ -69,7 +62,7 @@ def solve(
     optimum was reached.
     """
     return solve_case(
-        with_choices(_case(study), formulation=formulation, certify=certify), customize
+        with_choices(resolve(study), formulation=formulation, certify=certify), customize
     )
 
 
@@ -87,18 +80,34 @@ def solving() -> Iterator[None]:
         yield
 
 
-def planned(idle: Case, customize: Customize | None, deadline: Deadline) -> Plan:
-    """The optimum that the feeder's controls agree with, and that holds across any PV band."""
-    return plan(idle, lambda own: robustly(own, lambda tight: optimise(tight, customize, deadline)))
+def planned(
+    idle: Case,
+    customize: Customize | None,
+    deadline: Deadline,
+    limits: Sequence[Limit] | None = None,
+) -> Plan:
+    """The optimum that the feeder's controls agree with, and that holds across any PV band.
+
+    `limits` take the place of the case's own while optimising, but not in what is reported.
+    """
+
+    def best(own: Case) -> Optimum:
+        held = own if limits is None else own.with_limits(limits)
+        found = robustly(held, lambda tight: optimise(tight, customize, deadline))
+        return found if limits is None else replace(found, case=found.case.with_limits(own.limits))
+
+    return plan(idle, best)
 
 
-def solve_case(case: Case, customize: Customize | None = None) -> Result:
+def solve_case(
+    case: Case, customize: Customize | None = None, limits: Sequence[Limit] | None = None
+) -> Result:
     started = time.monotonic()
-    deadline = Deadline(case.study.solver.time_limit_s, started)
+    deadline = Deadline.of(case.study)
     with solving():
         idle, notes = with_idle_controls(case)
         before, cost_before, remark = _without_storage(idle, deadline)
-        found = planned(idle, customize, deadline)
+        found = planned(idle, customize, deadline, limits)
         optimum, case = found.optimum, found.optimum.case
         prices = optimum.prices()
         schedule, after = optimum.schedule, optimum.point.readings
@@ -121,7 +130,7 @@ def solve_case(case: Case, customize: Customize | None = None) -> Result:
         (before, after),
         (*notes, *remark, *optimum.notes, *found.notes, *said),
         time.monotonic() - started,
-        prices,
+        None if prices is None else prices.real,
         optimum.point.ranks,
         status="optimal",
         certificate=None if said else bound,
@@ -143,9 +152,9 @@ def _without_storage(case: Case, deadline: Deadline) -> tuple[Readings, float, l
         log.info("Finding the optimum without storage")
         idle = case.without_storage()
         try:
-            best = optimise(idle if moves else idle.without_limits(), None, deadline)
+            best = optimise(idle if moves else idle.with_limits(()), None, deadline)
         except InfeasibleError:
-            best = optimise(idle.without_limits(), None, deadline)
+            best = optimise(idle.with_limits(()), None, deadline)
             notes.append(
                 "Without storage the limits cannot be met, so that cost is with them not enforced."
             )

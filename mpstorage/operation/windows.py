@@ -10,7 +10,7 @@ from mpstorage.operation.controller import Observation, set_points
 from mpstorage.study.assembly import build_case, storage_of
 from mpstorage.study.case import Case
 from mpstorage.study.schema import Study
-from mpstorage.study.series import with_series
+from mpstorage.study.series import on_steps
 from mpstorage.study.storage import Storage
 
 
@@ -30,24 +30,17 @@ class Windows:
         self._study = believed.replace(storage=storage_of(believed))
 
     def case(self, seen: Observation, steps: int) -> Case:
-        whole, part = self._whole, slice(seen.step, seen.step + steps)
-        study = with_series(
-            self._study, lambda value: value[part] if isinstance(value, tuple) else value
-        )
+        whole = self._whole
+        study = on_steps(self._study, whole.timeline, np.arange(seen.step, seen.step + steps))
         moves = (c for name, own in seen.settings.items() for c in position_commands(name, own))
         feeder = (
             replace(whole.feeder, preparation=(*whole.feeder.preparation, *moves))
             if seen.settings
             else whole.feeder
         )
-        horizon = {
-            "steps": steps,
-            "step_minutes": 60 * whole.timeline.hours[part],
-            "start_hour": float(whole.timeline.edges[seen.step]),
-        }
         storage = [self._from_now(spec, seen) for spec in study.storage]
         case = build_case(
-            study.replace(feeder=feeder, horizon=horizon, storage=storage),
+            study.replace(feeder=feeder, storage=storage),
             within=whole,
             first_step=seen.step,
         )

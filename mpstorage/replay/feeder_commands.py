@@ -13,6 +13,7 @@ from mpstorage.study.devices import Device, Load, Machine, PvSystem, Source
 from mpstorage.study.feeder import Positions
 
 PREFIX = "mpstorage_"  # of every name we add to a circuit
+ANY_VOLTAGE = "vminpu=0.01 vmaxpu=10"
 
 
 class Script:
@@ -133,6 +134,22 @@ def add_device_power(script: Script, device: Device, kva: Phasors) -> None:
             1.0 if device.fixed_kvar else device.growth
         )
     script.set_power(device.name, kva if isinstance(device, Load) else -kva)
+
+
+def add_new_power(script: Script, case: Case) -> None:
+    """A generator for each port of the PV and load that the study adds."""
+    network = case.feeder.network
+    for k, (across, kva) in enumerate(zip(case.added.across, case.added.power.T), 1):
+        name, first = f"Generator.{PREFIX}added{k}", across[0][0]
+        bus, kv = network.buses[network.bus[first]], float(network.base_kv[first])
+        wires = [str(network.number[node]) for node, _ in across] + ["0"] * (len(across) == 1)
+        wiring = (
+            f"phases=3 conn=delta bus1={quoted(bus)} kv={kv * 3**0.5!r}"
+            if network.balanced
+            else f"phases=1 bus1={quoted('.'.join([bus, *wires]))} kv={kv!r}"
+        )
+        script.setup.append(f"New {name} {wiring} kW=0 kvar=0 model=1 status=fixed {ANY_VOLTAGE}")
+        script.set_power(name, -kva)
 
 
 def own_storage_off(case: Case) -> Iterator[str]:

@@ -114,10 +114,11 @@ def simulate_in_pandapower(case: Case, schedule: Schedule) -> Run:
     assert isinstance(feeder, TabularFeeder)
     network, powers = feeder.network, device_powers(case, schedule)
     loads = [item for item in feeder.system.injections if item.name in powers]
-    nodes = [network.nodes_at[item.bus][1] for item in loads] + [u.nodes[0] for u in case.units]
-    legs = schedule.injections[:, : case.leg_count]
-    nominal = np.column_stack([*(powers[item.name] for item in loads), legs]) / 1000
-    shares = np.reshape([item.shares for item in loads] + [(0,) * 4] * len(case.units), (-1, 4)).T
+    legs, at_units = schedule.injections[:, : case.leg_count], [u.nodes[0] for u in case.units]
+    fixed = [*at_units, *(across[0][0] for across in case.added.across)]
+    nodes = [network.nodes_at[item.bus][1] for item in loads] + fixed
+    nominal = np.column_stack([*(powers[i.name] for i in loads), legs, case.added.power]) / 1000
+    shares = np.reshape([item.shares for item in loads] + [(0,) * 4] * len(fixed), (-1, 4)).T
     levels = np.column_stack(list(source_levels(case, schedule).values()))
     voltage, diverged = np.full_like(schedule.voltage, np.nan), []
     current = np.full((case.steps, len(network.conductor_node)), np.nan, complex)
@@ -135,7 +136,7 @@ def simulate_in_pandapower(case: Case, schedule: Schedule) -> Run:
         for node in held:
             pp.create_gen(net, node, 0.0)
         for step, found in enumerate(schedule.voltage):
-            log.info("Step %d of %d in pandapower", step + 1, case.steps, extra={"passing": True})
+            log.info("Step %d of %d in pandapower", step + 1, case.steps)
             net.ext_grid["vm_pu"] = levels[step]
             net.gen["vm_pu"] = np.abs(found[held])
             try:
@@ -162,7 +163,7 @@ def simulate_in_pandapower(case: Case, schedule: Schedule) -> Run:
                 continue
             voltage[step], current[step] = found, _currents(net, feeder, found)
         readings = case.instruments.read(voltage, current)
-        leg_current = np.conj(legs / voltage[:, nodes[len(loads) :]])
+        leg_current = np.conj(legs / voltage[:, at_units])
     into, out_of = (
         [getattr(u.spec, f"{way}_efficiency") for u in case.units]
         for way in ("charge", "discharge")

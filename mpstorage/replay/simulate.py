@@ -9,6 +9,7 @@ from mpstorage.errors import InputError, PowerFlowError, some
 from mpstorage.formats.opendss.conductors import WHOLE_MATRIX
 from mpstorage.formats.opendss.engine import LESS_PRECISE, PRECISE, Engine, phasors, private_engine
 from mpstorage.formats.opendss.importer import solve
+from mpstorage.formats.opendss.recording import play
 from mpstorage.formats.opendss.script import load
 from mpstorage.formats.tabular.dss import Circuit
 from mpstorage.formats.tabular.feeder import TabularFeeder
@@ -58,12 +59,13 @@ def circuit_of(case: Case) -> Circuit | None:
 def write_script(
     case: Case, schedule: Schedule | None, live: bool, own_storage: bool = False
 ) -> tuple[Script, list[Elements]]:
-    """What follows the user's script. Without a schedule, nothing is added or moved."""
+    """What follows the user's script. Without a schedule, no unit is added and nothing is moved."""
     script = Script(case.steps)
     if (circuit := circuit_of(case)) is not None and schedule is not None:
         script.setup.append(PRECISE)
         commands.add_clock(script, case)
         add_tables(script, case, circuit, schedule)
+        commands.add_new_power(script, case)
         return script, add_units(script, case, schedule)
     script.setup += case.feeder.preparation
     if not own_storage:
@@ -71,6 +73,7 @@ def write_script(
     commands.add_clock(script, case)
     commands.add_shapes(script, case)
     commands.add_profiles(script, case)
+    commands.add_new_power(script, case)
     if live:
         commands.add_live_controls(script, case)
     else:
@@ -108,10 +111,12 @@ def simulate(
 
 def prepare(engine: Engine, case: Case, setup: list[str]) -> None:
     """Load the feeder's circuit, and give these commands."""
-    if (circuit := circuit_of(case)) is None:
-        load(engine, case.feeder.path)
-    else:
+    if (circuit := circuit_of(case)) is not None:
         engine.reset()
+    elif case.feeder.recording is not None:
+        play(engine, case.feeder.recording)
+    else:
+        load(engine, case.feeder.path)
     for command in [*(circuit.commands if circuit else ()), *setup]:
         engine.run(command)
     engine.dss.Solution.BuildYMatrix(WHOLE_MATRIX, True)
@@ -155,7 +160,7 @@ def _step_through(
     before = sum(stored_kwh(engine, name) for name in own)
     diverged, unsettled, drawn = [], [], {name: np.zeros(case.steps, complex) for name in own}
     for step, lines in enumerate(script.steps):
-        log.info("Step %d of %d in OpenDSS", step + 1, case.steps, extra={"passing": True})
+        log.info("Step %d of %d in OpenDSS", step + 1, case.steps)
         for command in lines:
             engine.run(command)
         if seed is not None:

@@ -11,12 +11,10 @@ import numpy as np
 from mpstorage.formats.opendss.syntax import quoted
 from mpstorage.network.arrays import Phasors, Reals
 from mpstorage.network.circuit import GROUND
-from mpstorage.replay.feeder_commands import PREFIX, Script
+from mpstorage.replay.feeder_commands import ANY_VOLTAGE, PREFIX, Script
 from mpstorage.study.case import Case
 from mpstorage.study.placement import Unit
 from mpstorage.study.schedule import Schedule, terminal_voltages
-
-ANY_VOLTAGE = "vminpu=0.01 vmaxpu=10"
 
 
 @dataclass(frozen=True)

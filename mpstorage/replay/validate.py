@@ -4,6 +4,7 @@ import logging
 import time
 
 import numpy as np
+import pandas as pd
 
 from mpstorage.errors import InputError
 from mpstorage.formats.resolve import resolve
@@ -16,6 +17,7 @@ from mpstorage.replay.simulate import Run, simulate
 from mpstorage.study.case import Case
 from mpstorage.study.feeder import Positions
 from mpstorage.study.limits import standing
+from mpstorage.study.overview import step_columns
 from mpstorage.study.schedule import Schedule, schedule_from, terminal_voltages
 from mpstorage.study.validation import LiveRun, Validation
 
@@ -30,8 +32,12 @@ def validate(result: Result) -> Validation:
     The feeder's script is read again. The verdict is also kept as `result.validation`, and
     saved with the result.
     """
+    return validate_on(resolve(result.study), result)
+
+
+def validate_on(case: Case, result: Result) -> Validation:
+    """`case` is the result's, and holds the limits to judge by."""
     started = time.perf_counter()
-    case = resolve(result.study)
     if tuple(result.voltages.columns) != case.feeder.network.node_names:
         raise InputError(
             f"{case.feeder.path}: the circuit no longer has the nodes that this result was "
@@ -42,6 +48,7 @@ def validate(result: Result) -> Validation:
     notes: list[str] = []
     engine, run = _judged(case, schedule, notes)
     with np.errstate(all="ignore"):
+        apart = np.abs(run.voltage - schedule.voltage).max(axis=1)
         errors = findings(case, schedule, tables, result.cost, run)
         limits, cost = (
             standing(case.limits, run.readings),
@@ -56,6 +63,10 @@ def validate(result: Result) -> Validation:
         cost=cost,
         errors=errors,
         limits=limits,
+        steps=pd.DataFrame(
+            {"step": np.arange(case.steps), "voltage_error_pu": apart}
+            | step_columns(case, run.readings)
+        ),
         failures=failed,
         notes=tuple(notes),
         live=live,

@@ -6,13 +6,13 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-QUIET_SECONDS = 10.0  # between passing messages, where they cannot overwrite each other
+QUIET_SECONDS = 10.0  # between messages of one kind, where they cannot overwrite each other
 
 
 class _Progress(logging.Handler):
     def __init__(self) -> None:
         super().__init__()
-        self._started = self._last = time.monotonic()
+        self._started, self._last = time.monotonic(), dict[str, float]()
         self._shown = 0
 
     def emit(self, record: logging.LogRecord) -> None:
@@ -21,9 +21,9 @@ class _Progress(logging.Handler):
         if sys.stderr.isatty():
             sys.stderr.write("\r" + line[:79].ljust(self._shown))
             self._shown = len(line[:79])
-        elif not getattr(record, "passing", False) or now - self._last > QUIET_SECONDS:
+        elif now - self._last.get(record.msg, now - QUIET_SECONDS) >= QUIET_SECONDS:
             sys.stderr.write(line + "\n")
-            self._last = now
+            self._last[record.msg] = now
         sys.stderr.flush()
 
     def erase(self) -> None:

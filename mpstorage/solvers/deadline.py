@@ -4,12 +4,18 @@ import time
 from dataclasses import dataclass
 
 from mpstorage.errors import TimeLimitError
+from mpstorage.study.schema import Study
 
 
 @dataclass(frozen=True)
 class Deadline:
     seconds: float | None
     started: float  # on the monotonic clock
+
+    @classmethod
+    def of(cls, study: Study) -> "Deadline":
+        """From now on."""
+        return cls(study.solver.time_limit_s, time.monotonic())
 
     def left(self) -> float:
         """Seconds; raises once there are none."""

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from mpstorage.study.timeline import Timeline
 
 def clock(timeline: Timeline, step: int) -> str:
     minutes = round(timeline.edges[step] * 60)
-    day = f"day {minutes // 1440 + 1}, " if timeline.edges[-2] >= 24 else ""
+    day = f"day {minutes // 1440 + 1}, " if timeline.edges[:-1].max() >= 24 else ""
     return f"{day}{minutes // 60 % 24:02d}:{minutes % 60:02d}"
 
 
@@ -64,8 +65,11 @@ def _breach(case: Case, limit: Limit, closest: Readings, usual: Readings) -> str
 def impossible_units(case: Case) -> Iterator[str]:
     """Units whose own settings cannot be met on any network, even without copper loss."""
     for unit in case.units:
-        if cause := _impossible(unit, case.timeline):
-            yield f'storage "{unit.name}": {cause}'
+        for period, span in zip(case.timeline.periods, case.timeline.spans):
+            own = replace(unit, status=unit.status[span], external_kw=unit.external_kw[span])
+            if cause := _impossible(own, period):
+                yield f'storage "{unit.name}": {cause}'
+                break
 
 
 def _impossible(unit: Unit, timeline: Timeline) -> str:

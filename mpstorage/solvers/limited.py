@@ -11,15 +11,24 @@ from mpstorage.errors import InfeasibleError, SolveError
 from mpstorage.model.build import Problem
 from mpstorage.model.grid import set_scale
 from mpstorage.model.objective import stake_per_kva
-from mpstorage.network.arrays import Reals
+from mpstorage.network.arrays import Phasors
 from mpstorage.solvers.explain import broken_limits
 from mpstorage.solvers.point import OVERLAP, Method, Point, values_of
 from mpstorage.study.case import Case
+from mpstorage.study.instruments import Readings
 from mpstorage.study.schedule import Schedule
 
 log = logging.getLogger(__name__)
 
 PENALTY_RAISES = 3
+
+
+class LimitsBroken(InfeasibleError):
+    """With the readings of the schedule that comes closest, where there is one."""
+
+    def __init__(self, message: str, closest: Readings | None = None) -> None:
+        super().__init__(message)
+        self.closest = closest
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,8 +42,10 @@ class Optimum:
     rounds: int
     notes: tuple[str, ...] = ()
 
-    def prices(self) -> Reals | None:
-        """(steps, points) what one more MWh of constant-power load adds to the objective."""
+    def prices(self) -> Phasors | None:
+        """(steps, points) what one more MWh of constant-power load adds to the objective. On the
+        exact model the imaginary part is the same for one more Mvarh.
+        """
         per_kw = self.point.prices()
         return None if per_kw is None else per_kw * 1000 / self.case.timeline.weights[:, None]
 
@@ -75,7 +86,7 @@ def within_limits(method: Method) -> Optimum:
             log.info("Looking for the schedule that comes closest to the limits")
             closest = method.minimise(_worst_breaches(method.problem), 0.01)
             if _breaks_hard_limit(method.problem, closest):
-                raise InfeasibleError(broken_limits(case, closest.readings))
+                raise LimitsBroken(broken_limits(case, closest.readings), closest.readings)
         model.hard_penalty.value *= 30
     raise SolveError(
         "The limits can only just be met, and the optimum under them was not found. Widen "
@@ -123,7 +134,7 @@ def _read(method: Method, point: Point) -> Optimum:
             charge_kw=charge - both,
             discharge_kw=discharge - both,
             energy_kwh=energy,
-            initial_kwh=np.array([block.initial_kwh.value for block in blocks], float),
+            initial_kwh=np.array([block.initial_kwh[0].value for block in blocks], float),
             voltage=point.voltage,
             positions=point.positions,
         ),

@@ -8,7 +8,13 @@ from mpstorage.solvers import complementarity
 from mpstorage.solvers.deadline import Deadline
 from mpstorage.solvers.explain import impossible_units
 from mpstorage.solvers.ipopt import NoSolution
-from mpstorage.solvers.limited import Optimum, active_objective, objective_scale, within_limits
+from mpstorage.solvers.limited import (
+    LimitsBroken,
+    Optimum,
+    active_objective,
+    objective_scale,
+    within_limits,
+)
 from mpstorage.solvers.methods import Customize, method_for
 from mpstorage.solvers.point import Method
 from mpstorage.study.case import Case
@@ -104,7 +110,7 @@ def _one_way(method: Method, relaxed: Optimum) -> Optimum:
         for variable, bound in shut:
             variable.setub(bound)
     if not found:
-        raise InfeasibleError(f"{failures[0]}\n{_WASTEFUL}")
+        raise LimitsBroken(f"{failures[0]}\n{_WASTEFUL}", getattr(failures[0], "closest", None))
     best = min(found, key=lambda optimum: optimum.penalised)
     note = (
         "Charging and discharging at once would pay, so a direction was chosen for some steps. No "

@@ -27,7 +27,9 @@ class Point:
     voltage: Phasors  # (steps, nodes)
     readings: Readings
     positions: Positions
-    prices: Callable[[], Reals | None]  # (steps, points) what one more kW adds to the objective
+    prices: Callable[
+        [], Any
+    ]  # (steps, points) what one more kW, plus j times a kvar, adds; or None
     ranks: Reals | None = None  # (steps,) of a semidefinite relaxation
 
 
@@ -73,14 +75,14 @@ class Quantities:
         table[self.step[: len(values)], self.meter[: len(values)]] = values
         return table
 
-    def prices(self, case: Case, flow: Flow, weights: Reals | None) -> Reals | None:
+    def prices(self, case: Case, flow: Flow, weights: Reals | None) -> Phasors | None:
         """From what a unit of each quantity adds to the objective."""
         if weights is None:
             return None
         adjoint = Sensitivity(flow, self.meters).adjoints(self.by_step(weights, case.steps))
         rows = case.instruments.point_rows
         voltage = rows @ flow.voltage.T
-        return -((rows @ adjoint.T) / np.where(voltage == 0, np.inf, voltage)).real.T
+        return -np.conj((rows @ adjoint.T) / np.where(voltage == 0, np.inf, voltage)).T
 
     def errors(self, flow: Flow, problem: Problem) -> Reals:
         """For each step, how far a variable is from its exact value at most, in typical sizes."""

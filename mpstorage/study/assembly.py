@@ -8,15 +8,16 @@ import numpy as np
 
 from mpstorage.errors import InputError, some
 from mpstorage.network.arrays import Reals
+from mpstorage.study.added import additions
 from mpstorage.study.case import Case, injection_sizes
-from mpstorage.study.devices import Device, Load, Machine, PvSystem
+from mpstorage.study.devices import Load, is_solar
 from mpstorage.study.dispatchable import dispatchables, matching
 from mpstorage.study.instruments import Instruments
 from mpstorage.study.limits import limits_of
 from mpstorage.study.placement import Unit, place
 from mpstorage.study.schema import Study
 from mpstorage.study.storage import Storage, overridden
-from mpstorage.study.timeline import Sampler, Shape, Timeline
+from mpstorage.study.timeline import Days, Sampler, Shape, Timeline
 
 MOST_NODE_STEPS = 30_000_000
 
@@ -32,26 +33,36 @@ def storage_of(study: Study) -> list[Storage]:
     return [*own.values(), *found]
 
 
+def check_size(study: Study) -> None:
+    steps, nodes = study.horizon.steps or 0, len(study.feeder.network)
+    if steps * nodes > MOST_NODE_STEPS:
+        raise InputError(
+            f"horizon: {steps} steps of {nodes} nodes is more than the "
+            f"{MOST_NODE_STEPS:,} node-steps that one solve may hold. Split the horizon."
+        )
+
+
 def build_case(
     study: Study,
     notes: tuple[str, ...] = (),
     problems: tuple[str, ...] = (),
     within: Case | None = None,
     first_step: int = 0,
+    days: Days | None = None,
 ) -> Case:
     """From a study with an imported feeder, a full horizon and numbers for all its series.
 
-    A window `within` a longer case shares that case's instruments.
+    A window `within` a longer case shares that case's instruments. With `days`, the steps
+    do not follow one another.
     """
     feeder, horizon, asked = study.feeder, study.horizon, study.profiles
     steps, found = horizon.steps or 0, list(problems)
-    if steps * len(feeder.network) > MOST_NODE_STEPS:
-        raise InputError(
-            f"horizon: {steps} steps of {len(feeder.network)} nodes is more than the "
-            f"{MOST_NODE_STEPS:,} node-steps that one study may hold. Split the horizon."
-        )
+    if study.size is None:  # sizing solves only some of the days
+        check_size(study)
     hours = np.broadcast_to(horizon.step_minutes or 0.0, steps) / 60
-    timeline = Timeline(hours, horizon.start_hour or 0.0, horizon.rule == "trapezoidal", first_step)
+    timeline = days or Timeline(
+        hours, horizon.start_hour or 0.0, horizon.rule == "trapezoidal", first_step
+    )
     sample = Sampler(timeline, feeder.shape_mode() if asked.shapes == "auto" else asked.shapes)
     profiles = _profiles(study, steps, found)
     states = within.weather_states if within else None
@@ -62,14 +73,15 @@ def build_case(
         ending = study.value_function.keys_at(float(states[first_step + steps - 1]))
     units = _units(study, steps, ending, found)
     moved = tuple(dispatchables(study, sample, profiles, found))
-    if found:
-        raise InputError(*found)
 
     power = {
         d.name: d.power(sample, profiles.get(d.name))
         for d in feeder.devices
         if not (d.stand_in or d.replaced)
     }
+    added = additions(study, sample, power, (within.steps if within else steps) > 1, found)
+    if found:
+        raise InputError(*found)
     if asked.price is not None:
         price = np.broadcast_to(asked.price, steps)
     else:
@@ -80,9 +92,7 @@ def build_case(
         )
     stated = study.limits.thermal or study.limits.loading_percent or "thermal" in study.limits.soft
     instruments = (
-        within.instruments
-        if within
-        else Instruments(feeder, units, placeholder_ratings=bool(stated))
+        within.instruments if within else Instruments(feeder, units, bool(stated), added.across)
     )
     size = max(float(injection_sizes(units, moved).sum()), 1.0)
     return Case(
@@ -93,6 +103,7 @@ def build_case(
         power=power,
         units=units,
         dispatchable=moved,
+        added=added,
         price=price,
         export_price=price
         if asked.export_price is None
@@ -100,12 +111,13 @@ def build_case(
         instruments=instruments,
         weather_states=states,
         limits=tuple(limits_of(study.limits, feeder, instruments, steps, size)),
-        notes=(*feeder.notes, *notes, *_assumptions(study, sample, profiles, bool(stated))),
+        notes=(
+            *feeder.notes,
+            *notes,
+            *added.notes,
+            *_assumptions(study, sample, profiles, bool(stated)),
+        ),
     )
-
-
-def is_solar(device: Device) -> bool:
-    return isinstance(device, PvSystem) or (isinstance(device, Machine) and device.static)
 
 
 def _profiles(study: Study, steps: int, problems: list[str]) -> dict[str, Reals]:
@@ -115,7 +127,8 @@ def _profiles(study: Study, steps: int, problems: list[str]) -> dict[str, Reals]
             found[device.name] = asked.load_scale if device.status == "variable" else 1.0
         if is_solar(device) and asked.pv_scale is not None:
             found[device.name] = asked.pv_scale
-    if asked.pv_scale is not None and not any(is_solar(d) for d in study.feeder.devices):
+    new_pv = any(own.kind == "pv" for own in study.added) or "hosting" in study.given()
+    if asked.pv_scale is not None and not (new_pv or any(map(is_solar, study.feeder.devices))):
         problems.append("profiles.pv_scale: the feeder has no PV system to scale. Remove the key.")
     if asked.cost_scale is not None and (
         not study.feeder.terms.costs or np.min(asked.cost_scale) < 0

@@ -1,6 +1,6 @@
 """A study joined to its feeder: the arrays that models and simulations work from."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
@@ -12,6 +12,7 @@ from mpstorage.network.circuit import Port
 from mpstorage.network.laws import CONSTANT_POWER
 from mpstorage.network.powerflow import Flow, PowerFlow
 from mpstorage.network.sensitivity import SetPoints
+from mpstorage.study.added import Addition
 from mpstorage.study.dispatchable import Dispatchable
 from mpstorage.study.feeder import Feeder, Positions
 from mpstorage.study.instruments import Instruments, Readings
@@ -33,6 +34,7 @@ class Case:
     power: Mapping[str, Phasors]  # nominal, of the devices that follow rules we know
     units: tuple[Unit, ...]
     dispatchable: tuple[Dispatchable, ...]
+    added: Addition
     price: Reals  # (steps,) per MWh
     export_price: Reals
     instruments: Instruments
@@ -95,8 +97,8 @@ class Case:
         """Other settings for the same converters."""
         return self._on_same_flow(replace(self, units=units))
 
-    def without_limits(self) -> "Case":
-        return self._on_same_flow(replace(self, limits=()))
+    def with_limits(self, limits: Iterable[Limit]) -> "Case":
+        return self._on_same_flow(replace(self, limits=tuple(limits)))
 
     def _on_same_flow(self, other: "Case") -> "Case":
         vars(other).update(system=self.system, usual_flow=self.usual_flow)
@@ -110,11 +112,12 @@ class Case:
             for name, kva in {**self.power, **self.positions.power}.items()
             if name not in moved
         }
-        legs = [Port(across, 1.0, CONSTANT_POWER) for unit in self.units for across in unit.across]
-        conditions = self.feeder.conditions(self.sample, power, self.positions, spare=len(legs))
+        across = [*(own for unit in self.units for own in unit.across), *self.added.across]
+        conditions = self.feeder.conditions(self.sample, power, self.positions, spare=len(across))
+        conditions.power[:, len(self.feeder.ports) + self.leg_count :] = self.added.power
         return PowerFlow(
             self.feeder.network,
-            [*self.feeder.ports, *legs],
+            [*self.feeder.ports, *(Port(own, 1.0, CONSTANT_POWER) for own in across)],
             conditions,
             self.feeder.terms.regulates,
         )

@@ -141,6 +141,10 @@ class PvSystem(Device):
         return -(np.minimum(kw, np.sqrt(most**2 - kvar**2)) + 1j * kvar)
 
 
+def is_solar(device: Device) -> bool:
+    return isinstance(device, PvSystem) or (isinstance(device, Machine) and device.static)
+
+
 def kvar_per_kw(power_factor: float) -> float:
     return math.copysign(math.sqrt(1 / power_factor**2 - 1), power_factor) if power_factor else 0.0
 

@@ -1,7 +1,7 @@
 """An imported feeder: its network, what connects to it, and what import had to say."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from pathlib import Path
 
@@ -38,9 +38,28 @@ class Positions:
     admittance: Mapping[str, Sequence[Phasors]] = field(default_factory=dict)  # by step
     levels: Mapping[str, Reals] = field(default_factory=dict)  # pu, of sources that are free
 
+    @classmethod
+    def joined(cls, parts: Sequence["Positions"]) -> "Positions":
+        """One run of steps after another."""
+        first = parts[0]
+        return cls(
+            {name: np.vstack([own.settings[name] for own in parts]) for name in first.settings},
+            {name: np.hstack([own.power[name] for own in parts]) for name in first.power},
+            {name: [y for own in parts for y in own.admittance[name]] for name in first.admittance},
+        )
+
     def operations(self) -> int:
         """How often, from one step to the next, a tap changer or capacitor moves."""
         return sum(int(np.diff(s, axis=0).any(axis=1).sum()) for s in self.settings.values())
+
+
+@dataclass(frozen=True)
+class Recording:
+    """What the engine was given while a script was read."""
+
+    frequency: float
+    commands: tuple[str, ...]
+    data: Mapping[str, bytes]  # the files that the commands name
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -68,7 +87,13 @@ class Feeder:
     terms: Terms = field(default_factory=Terms)
     aliases: Mapping[str, str] = field(default_factory=dict)  # other names of buses
     no_load_deg: tuple[float, ...] = ()  # by bus, where generators hold voltages
+    coordinates: Mapping[str, tuple[float, float]] = field(default_factory=dict)  # by bus
+    recording: Recording | None = None  # stands in for the script on another machine
     import_seconds: float = 0.0
+
+    def __getstate__(self) -> dict[str, object]:
+        """Without what is cached, since factorisations cannot be pickled."""
+        return {own.name: getattr(self, own.name) for own in fields(self)}
 
     def __repr__(self) -> str:
         return f"<Feeder {self.name}: {len(self.network.buses)} buses, {len(self.network)} nodes>"

@@ -145,16 +145,16 @@ def _place(path: list[Any], data: Any) -> str:
     return f"{text.rstrip(':')}: " if text else ""
 
 
-def _section_in(annotation: Any) -> type[BaseModel] | None:
+def section_in(annotation: Any) -> type[BaseModel] | None:
     if isinstance(annotation, type) and issubclass(annotation, BaseModel):
         return annotation
-    return next(filter(None, map(_section_in, get_args(annotation))), None)
+    return next(filter(None, map(section_in, get_args(annotation))), None)
 
 
 def _section_at(root: type[BaseModel], path: list[Any]) -> type[BaseModel]:
     for part in path:
         if part in root.model_fields:
-            root = _section_in(root.model_fields[part].annotation) or root
+            root = section_in(root.model_fields[part].annotation) or root
     return root
 
 
@@ -162,7 +162,7 @@ def _home_of(key: str, root: type[BaseModel]) -> str | None:
     if key in root.model_fields:
         return "at the top, before any [section]"
     for name, field in root.model_fields.items():
-        section = _section_in(field.annotation)
+        section = section_in(field.annotation)
         if section is not None and key in section.model_fields:
             return f"under {name}"
     return None

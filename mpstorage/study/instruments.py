@@ -9,7 +9,7 @@ from scipy import sparse
 
 from mpstorage.network import meters
 from mpstorage.network.arrays import Indices, Phasors, Reals, Sparse
-from mpstorage.network.circuit import GROUND, between, rows_across
+from mpstorage.network.circuit import GROUND, Across, between, rows_across
 from mpstorage.network.meters import Meters, Probes, products, summed
 from mpstorage.network.powerflow import Flow
 from mpstorage.network.topology import Wiring, phase_name
@@ -43,7 +43,13 @@ class Readings:
 class Instruments:
     """Meters on one feeder with its converters, in named families."""
 
-    def __init__(self, feeder: Feeder, units: Sequence[Unit], placeholder_ratings: bool) -> None:
+    def __init__(
+        self,
+        feeder: Feeder,
+        units: Sequence[Unit],
+        placeholder_ratings: bool,
+        added: Sequence[Across] = (),
+    ) -> None:
         self.network = network = feeder.network
         wiring = feeder.wiring
         self.points = [point for bus in network.buses for point in wiring.points(bus)]
@@ -53,6 +59,7 @@ class Instruments:
         customers = (d for d in feeder.devices if not d.replaced)
         used = {n for d in customers for port in d.ports for n, _ in feeder.ports[port].across}
         used |= {node for unit in units for node in unit.nodes}
+        used |= {node for across in added for node, _ in across}
         self.watched = np.array(
             [
                 index

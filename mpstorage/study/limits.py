@@ -12,6 +12,25 @@ from mpstorage.study.instruments import Instruments, Readings
 from mpstorage.study.schema import Limits
 from mpstorage.study.terms import Range
 
+LIMIT_NAMES = {
+    "v_min_pu": "Lowest voltage",
+    "v_max_pu": "Highest voltage",
+    "thermal": "Highest loading",
+    "unbalance_percent": "Voltage unbalance",
+    "import_kw": "Import",
+    "export_kw": "Export",
+    "source_kva": "Source power",
+    "held_min_pu": "Held voltage, low",
+    "held_max_pu": "Held voltage, high",
+    "branch_kva": "Highest branch power",
+    "angle_min_deg": "Lowest angle",
+    "angle_max_deg": "Highest angle",
+    "supply_min_kw": "Least supply",
+    "supply_max_kw": "Most supply",
+    "supply_min_kvar": "Least reactive supply",
+    "supply_max_kvar": "Most reactive supply",
+}
+
 
 @dataclass(frozen=True, eq=False)
 class Gauge:

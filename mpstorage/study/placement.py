@@ -39,6 +39,7 @@ class Unit:
     status: Flags  # (steps,)
     external_kw: Reals  # (steps,)
     external_kvar: Reals  # (steps,)
+    sized: bool = False  # its size is a decision, up to the one above; it must be cyclic
 
     @property
     def total_kva(self) -> float:
@@ -127,20 +128,25 @@ def _by_phase(spec: Storage, key: str, count: int) -> Reals:
     return np.broadcast_to(np.inf if value is None else value, count).astype(float)
 
 
-def _conductors(spec: Storage, feeder: Feeder) -> tuple[str, dict[int, int]]:
-    """The bus, and the unit's nodes by conductor number."""
-    bus, network = str(spec.bus).lower(), feeder.network
-    bus = feeder.aliases.get(bus, bus)
+def find_bus(name: str, feeder: Feeder) -> str:
+    """The network's own name for a bus that a user has typed."""
+    bus, network = feeder.aliases.get(name.lower(), name.lower()), feeder.network
     if bus in feeder.dead_buses:
         raise InputError(
-            f'bus "{spec.bus}" is not energised: no closed path joins it to a source. '
+            f'bus "{name}" is not energised: no closed path joins it to a source. '
             "Close the switch that feeds it, or choose another bus."
         )
     if bus not in network.nodes_at:
         remedy = suggestion(bus, network.buses)
         if bus.split(".")[0] in network.nodes_at:
             remedy = f'Write bus = "{bus.split(".")[0]}" and name the conductors in phases.'
-        raise InputError(f'the feeder has no bus "{spec.bus}". {remedy}')
+        raise InputError(f'the feeder has no bus "{name}". {remedy}')
+    return bus
+
+
+def _conductors(spec: Storage, feeder: Feeder) -> tuple[str, dict[int, int]]:
+    """The bus, and the unit's nodes by conductor number."""
+    bus, network = find_bus(str(spec.bus), feeder), feeder.network
     present = feeder.wiring.phases(bus)
     if network.balanced:
         if spec.phases not in (None, 3, "abc") or spec.connection == "split-phase":

@@ -20,6 +20,7 @@ from mpstorage.study.fields import (
     Series,
     Word,
 )
+from mpstorage.study.questions import Added, Hosting, Site, Size, Sweep
 from mpstorage.study.storage import Storage
 from mpstorage.study.weather import Learning, ValueFunction, Weather
 
@@ -259,6 +260,7 @@ class Study(Section):
     pv: tuple[Pv, ...] = ()
     generator: tuple[Generator, ...] = ()
     shedding: tuple[Shedding, ...] = ()
+    added: tuple[Added, ...] = ()
     controls: Controls = Controls()
     solver: Solver = Solver()
     forecast: Forecast = Forecast()
@@ -266,6 +268,10 @@ class Study(Section):
     weather: Weather | None = None
     learning: Learning = Learning()
     value_function: ValueFunction | None = None
+    size: Size | None = None
+    site: Site = Site()
+    hosting: Hosting = Hosting()
+    sweep: Sweep = Sweep()
     formulation: Annotated[Formulation, Word] = "ac"
     complementarity: Annotated[Literal["auto", "nonlinear", "integer", "relaxed"], Word] = "auto"
     certify: Annotated[bool | Literal["soc", "sdp"], Word] = False

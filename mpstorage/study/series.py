@@ -1,10 +1,15 @@
 """Finding and replacing the values of a study that may vary by step."""
 
 from collections.abc import Callable, Iterator
+from datetime import timedelta
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from mpstorage.network.arrays import Indices
 from mpstorage.study.fields import Section
 from mpstorage.study.schema import Study
+from mpstorage.study.timeline import Timeline
 
 _KEYS = {
     "profiles": ("load_scale", "pv_scale", "price", "export_price", "cost_scale", "elements"),
@@ -15,6 +20,8 @@ _KEYS = {
     "storage": ("external_kw", "external_kvar", "status"),
     "generator": ("min_kw", "max_kw", "price", "quadratic_price"),
     "shedding": ("price",),
+    "added": ("shape",),
+    "hosting": ("shape",),
 }
 
 
@@ -62,3 +69,19 @@ def with_series(study: Study, change: Callable[[Any], Any]) -> Study:
             for table, part in parts.items()
         }
     )
+
+
+def on_steps(study: Study, timeline: Timeline, steps: Indices) -> Study:
+    """A settled study cut down to some of its steps. The clock starts with the first of them."""
+    cut = with_series(
+        study, lambda value: [value[t] for t in steps] if isinstance(value, tuple) else value
+    )
+    start, hour = study.horizon.start, float(timeline.edges[steps[0]])
+    minutes = np.broadcast_to(study.horizon.step_minutes or 0.0, len(timeline))[steps]
+    horizon = study.horizon.replace(
+        steps=len(steps),
+        step_minutes=minutes if np.ptp(minutes) else minutes[0],
+        start_hour=hour,
+        start=start and start + timedelta(hours=hour - timeline.start_hour),
+    )
+    return cut.replace(horizon=horizon)

@@ -39,6 +39,9 @@ def _phases(value: Any) -> str | int | tuple[int, ...]:
     return "".join("abc"[n - 1] for n in numbers) if max(numbers) <= 3 else tuple(numbers)
 
 
+Phases = Annotated[Any, PlainValidator(_phases)]
+
+
 @cache
 def presets() -> dict[str, dict[str, Any]]:
     files = sorted(bundled("converters").glob("*.toml"))
@@ -55,8 +58,8 @@ def overridden(base: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, A
         except (KeyError, TypeError, ValueError, ZeroDivisionError):
             continue
         for key, value in base.items():
-            if key.endswith(units) and isinstance(value, int | float):
-                merged[key] = value * ratio
+            if key.endswith(units) and isinstance(value, int | float | tuple):
+                merged[key] = np.multiply(value, ratio).round(9).tolist()
     return merged | dict(given)
 
 
@@ -71,7 +74,7 @@ class Storage(Section):
     in_service: bool = True
 
     bus: Name | None = None
-    phases: Annotated[Any, PlainValidator(_phases)] | None = None
+    phases: Phases | None = None
     connection: Annotated[Literal["wye", "three-wire", "split-phase"], Word] | None = None
     neutral: Annotated[int, Field(ge=0)] | None = None
     control: Annotated[Literal["per-phase", "balanced"], Word] = "per-phase"

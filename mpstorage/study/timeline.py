@@ -2,12 +2,14 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
 from mpstorage.network.arrays import Indices, Reals
 
 SAME_HOUR = 1e-7
+HOURS_A_YEAR = 8760
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +25,17 @@ class Timeline:
     @cached_property
     def edges(self) -> Reals:
         return self.start_hour + np.concatenate([[0.0], np.cumsum(self.hours)])
+
+    @property
+    def periods(self) -> tuple["Timeline", ...]:
+        """The runs of steps that follow one another."""
+        return (self,)
+
+    @cached_property
+    def spans(self) -> list[range]:
+        """The steps of each period."""
+        ends = np.cumsum([0, *map(len, self.periods)]).tolist()
+        return [range(*pair) for pair in pairwise(ends)]
 
     def increments(self, rate: Reals) -> Reals:
         """What each step adds to the integral of a rate with steps on its last axis.
@@ -42,6 +55,30 @@ class Timeline:
         weights = (self.hours + np.append(self.hours[1:], 0.0)) / 2
         weights[0] += self.hours[0] / 2
         return weights
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Days(Timeline):
+    """Separate days, each of which counts some number of times."""
+
+    days: tuple[Timeline, ...]
+    repeats: Reals  # (days,)
+
+    @property
+    def periods(self) -> tuple[Timeline, ...]:
+        return self.days
+
+    @cached_property
+    def edges(self) -> Reals:
+        return np.concatenate([*(day.edges[:-1] for day in self.days), self.days[-1].edges[-1:]])
+
+    def increments(self, rate: Reals) -> Reals:
+        parts = [day.increments(rate[..., span]) for day, span in zip(self.days, self.spans)]
+        return np.concatenate(parts, axis=-1)
+
+    @cached_property
+    def weights(self) -> Reals:
+        return np.concatenate([n * day.weights for n, day in zip(self.repeats, self.days)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +115,8 @@ class Shape:
         return self._mean(self.values, timeline), reactive
 
     def _mean(self, values: Reals, timeline: Timeline) -> Reals:
+        if isinstance(timeline, Days):
+            return np.concatenate([self._mean(values, day) for day in timeline.days])
         if (points := self.points_read(timeline)) is not None:
             return values[points]
         if self.at_hours is None:

@@ -16,6 +16,7 @@ from mpstorage.formats.opendss.conductors import (
     only,
     read_network,
 )
+from mpstorage.formats.opendss.coordinates import read_coordinates
 from mpstorage.formats.opendss.devices import KINDS, DeviceReader, is_delta, legs, nominal_power
 from mpstorage.formats.opendss.engine import PRECISE, Engine, phasors, private_engine
 from mpstorage.formats.opendss.script import CONTROLS_DID_NOT_SETTLE, load
@@ -57,6 +58,7 @@ def read_feeder(engine: Engine, path: Path) -> Feeder:
     log.info("Importing %s", path.name)
     started = time.perf_counter()
     script = load(engine, path)
+    coordinates = read_coordinates(script.coordinates, script.notes)
     try:
         feeder = _Import(engine, path, script.notes).feeder()
     except InputError as error:
@@ -73,6 +75,7 @@ def read_feeder(engine: Engine, path: Path) -> Feeder:
     return replace(
         feeder,
         mode=script.mode,
+        coordinates=coordinates,
         unsupported=(*feeder.unsupported, *libraries),
         import_seconds=time.perf_counter() - started,
     )

@@ -11,6 +11,7 @@ from functools import cache
 from pathlib import Path, PureWindowsPath
 
 from mpstorage.errors import InputError, some, suggestion
+from mpstorage.formats.opendss.coordinates import Source
 from mpstorage.formats.opendss.engine import Engine, private_engine
 from mpstorage.formats.opendss.syntax import Parameter, expand, named, parameters, quoted, unquoted
 from mpstorage.formats.text import find, locate, read_bytes, read_text
@@ -74,6 +75,10 @@ class Script:
         self.mode = "none"
         self.notes: list[str] = []
         self.libraries: list[str] = []  # elements whose user-written model was left out
+        self.frequency = frequency
+        self.commands: list[str] = []  # as the engine got them
+        self.data_files: list[str] = []  # in the engine's scratch folder
+        self.coordinates: list[Source] = []
         self._words = _vocabulary()
         self._folder = path.parent
         self._open: list[Path] = []
@@ -127,6 +132,7 @@ class Script:
             self.notes.append(note)
 
     def _run(self, command: str) -> None:
+        self.commands.append(command)
         try:
             self.engine.run(command)
         except self.engine.dss.DSSException as error:
@@ -177,7 +183,14 @@ class Script:
                     else 'Start a comment with "!" and a continued line with "~".'
                 )
             )
-        elif command not in ("buscoords", "latlongcoords", "setbusxy"):
+        elif command in ("buscoords", "latlongcoords"):
+            name = next(given, Parameter("", "")).value
+            path = find(name, self._folder) or self._folder / name
+            self.coordinates.append((path, command == "latlongcoords"))
+        elif command == "setbusxy":
+            own = {p.name: p.value for p in named(given, ("bus", "x", "y"))}
+            self.coordinates.append(([own.get(key, "") for key in ("bus", "x", "y")], False))
+        else:
             self._skipped[command] += 1
         return None
 
@@ -268,6 +281,7 @@ class Script:
             path = self._locate(unquoted(match[2]))
             self._files += 1
             target = self.engine.scratch / f"data{self._files}"
+            self.data_files.append(target.name)
             if match[1].lower().startswith(("sng", "dbl")):
                 target.write_bytes(read_bytes(path, MOST_MEGABYTES))
             else:

@@ -1,7 +1,9 @@
 """pandapower's buses: which are in service, and which closed switches make one."""
 
+import json
 import math
 from collections import Counter
+from contextlib import suppress
 
 from mpstorage.errors import InputError
 from mpstorage.formats.pandapower.rows import Row, Tables
@@ -57,6 +59,9 @@ class Buses:
             if names[name := row.text("name").lower()] == 1 and not name.isdigit():
                 system.aliases[name] = bus
             system.aliases[str(index)] = bus
+            with suppress(ValueError, LookupError, TypeError):  # the map can do without it
+                x, y = json.loads(row.text("geo"))["coordinates"]
+                system.coordinates.setdefault(bus, (float(x), float(y)))
             # pandapower fills the columns with 0 and 2 where it means no limit.
             low, high = row.number("min_vm_pu", 0), row.number("max_vm_pu", 2)
             self.narrow(bus, low if low > 0 else -math.inf, high if high < 2 else math.inf)

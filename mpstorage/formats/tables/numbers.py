@@ -30,6 +30,10 @@ def _plain(cell: str) -> str:
     return _TRUTH.get(text) or _SPACED_GROUPS.sub("", text).replace(" %", "%")
 
 
+def looks_numeric(cell: str) -> bool:
+    return any(form.fullmatch(_plain(cell)) for form in _WITH_MARK.values())
+
+
 def _marks_shown(cells: Cells, position: int) -> Iterator[str]:
     """The decimal mark of each cell that can be read one way only."""
     for cell in cells.column(position):

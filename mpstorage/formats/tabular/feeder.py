@@ -89,6 +89,7 @@ def feeder_of(
         terms=_terms(system, network),
         no_load_deg=system.no_load_angles(),
         aliases=system.aliases,
+        coordinates=system.coordinates,
         import_seconds=time.perf_counter() - started,
         system=system,
         tables=tables,

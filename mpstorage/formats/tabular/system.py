@@ -59,6 +59,7 @@ class System:
     storage: list[Storage] = field(default_factory=list)
     terms: Terms = field(default_factory=Terms)
     aliases: dict[str, str] = field(default_factory=dict)
+    coordinates: dict[str, tuple[float, float]] = field(default_factory=dict)
     dead: set[str] = field(default_factory=set)
     rows: int = 1
     step_minutes: float | None = None

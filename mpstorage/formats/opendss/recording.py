@@ -1,0 +1,30 @@
+"""A circuit as the commands and data that the engine was given, so that it needs no files."""
+
+from dataclasses import replace
+
+from mpstorage.formats.opendss.engine import Engine, private_engine
+from mpstorage.formats.opendss.script import CONTROLS_DID_NOT_SETTLE, load
+from mpstorage.formats.tabular.feeder import TabularFeeder
+from mpstorage.study.feeder import Feeder, Recording
+
+
+def portable(feeder: Feeder) -> Feeder:
+    """The same feeder, fit to be simulated on a machine that does not have its script."""
+    if isinstance(feeder, TabularFeeder) or feeder.recording is not None:
+        return feeder
+    with private_engine() as engine:
+        script = load(engine, feeder.path)
+        data = {name: (engine.scratch / name).read_bytes() for name in script.data_files}
+    return replace(feeder, recording=Recording(script.frequency, tuple(script.commands), data))
+
+
+def play(engine: Engine, recording: Recording) -> None:
+    engine.reset(recording.frequency)
+    for name, content in recording.data.items():
+        (engine.scratch / name).write_bytes(content)
+    for command in recording.commands:
+        try:
+            engine.run(command)
+        except engine.dss.DSSException as error:
+            if error.args[0] != CONTROLS_DID_NOT_SETTLE:
+                raise

@@ -1,0 +1,220 @@
+"""Independent jobs, run in this process, on the local cores, or on a Dask cluster.
+
+A job carries all that it needs as bytes, so workers share no disk with us.
+"""
+
+import gc
+import logging
+import os
+import pickle
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
+from contextlib import ExitStack
+from typing import Any, Self, TypeVar
+
+from mpstorage import __version__, errors
+from mpstorage.errors import InputError, SolveError
+
+log = logging.getLogger(__name__)
+Found = TypeVar("Found")
+Where = int | str | Executor | None
+"""A number of local processes, the address of a Dask scheduler, or any executor."""
+
+WORTH_PROCESSES_S = 8.0  # of work; starting them takes a few seconds
+CONNECT_S = 30
+_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+_one_at_a_time = threading.RLock()  # a worker may have threads, and Pyomo cannot share a process
+
+
+def cores() -> int:
+    import loky
+
+    return int(loky.cpu_count())
+
+
+def _attempt(work: Callable[[Any], Found], job: Any) -> Found | Exception:
+    """The outcome or the error. A job's own progress would only drown that of the whole."""
+    logger = logging.getLogger("mpstorage")
+    with _one_at_a_time:
+        level = logger.level
+        logger.setLevel(max(logger.getEffectiveLevel(), logging.WARNING))
+        try:
+            return work(job)
+        except Exception as error:
+            return error
+        finally:
+            logger.setLevel(level)
+
+
+def _on_worker(version: str, packed: bytes) -> bytes:
+    if version != __version__:
+        outcome: Any = InputError(
+            f"workers: one has mpstorage {__version__}, not {version}. Install the same on all."
+        )
+    else:
+        outcome = _attempt(*pickle.loads(packed))
+    if isinstance(outcome, SolveError):  # our own subclasses carry more than can be sent
+        public = next(own for own in type(outcome).__mro__ if own.__module__ == errors.__name__)
+        outcome = public(str(outcome))
+    return pickle.dumps(outcome)
+
+
+def _start_worker(parent: int) -> None:
+    def follow() -> None:
+        while os.getppid() == first:
+            time.sleep(1)
+        os._exit(1)
+
+    first = parent if os.name == "posix" else os.getppid()
+    gc.set_threshold(200_000, 20, 100)
+    threading.Thread(target=follow, daemon=True).start()
+
+
+class Workers:
+    """Without a place, work stays here until there is enough of it to be worth the local cores."""
+
+    def __init__(self, where: Where = None) -> None:
+        if isinstance(where, str) and where.strip().isdigit():
+            where = int(where)
+        if not isinstance(where, int | str | Executor | None) or (
+            isinstance(where, int) and where < 1
+        ):
+            raise InputError(
+                f"workers: {where!r} will not do. Give a number of processes from 1 up, or the "
+                'address of a Dask scheduler, as in "tcp://scheduler:8786".'
+            )
+        self._where, self._open = where, ExitStack()
+        self._pool: Executor | None = None
+        self._client: Any = None
+        self._count = where if isinstance(where, int) else cores()
+        self._spent = 0.0
+
+    def __enter__(self) -> Self:
+        if isinstance(self._where, str):
+            self._connect(self._where)
+        elif isinstance(self._where, Executor):
+            self._pool = self._where
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._open.close()
+
+    def _connect(self, address: str) -> None:
+        try:
+            from distributed import Client
+        except ImportError:
+            raise InputError(
+                'workers: a cluster needs Dask. In the clone, run: pip install ".[dask]"'
+            ) from None
+        try:
+            self._client = Client(address, timeout=CONNECT_S, set_as_default=False)
+        except (OSError, ValueError) as error:
+            raise InputError(
+                f'workers: no Dask scheduler answers at "{address}" ({error}). Check the address, '
+                "or give a number of local processes."
+            ) from None
+        self._open.callback(self._client.close)
+        self._pool = self._client.get_executor(pure=False)
+
+    def _start_processes(self) -> Executor:
+        import loky
+
+        self._open.close()
+        pool = loky.ProcessPoolExecutor(
+            self._count,
+            timeout=300,
+            initializer=_start_worker,
+            initargs=(os.getpid(),),
+            env=_ONE_THREAD,
+        )
+        self._open.callback(pool.shutdown, kill_workers=True)
+        return pool
+
+    def map(self, work: Callable[[Any], Found], jobs: Sequence[Any], what: str) -> list[Found]:
+        """The outcomes in order. The first error is raised."""
+        found = {}
+        for index, outcome in self.each(work, enumerate(jobs), len(jobs), what):
+            if isinstance(outcome, Exception):
+                raise outcome
+            found[index] = outcome
+        return [found[index] for index in range(len(jobs))]
+
+    def each(
+        self, work: Callable[[Any], Found], jobs: Iterable[tuple[int, Any]], count: int, what: str
+    ) -> Iterator[tuple[int, Found | Exception]]:
+        """Numbered outcomes or errors as they come. Jobs are drawn only as they are needed."""
+        log.info("%s: starting on %d", what, count)
+        for done, outcome in enumerate(self._each(work, iter(jobs), count), 1):
+            log.info("%s: %d of %d done", what, done, count)
+            yield outcome
+
+    def _each(
+        self, work: Callable[[Any], Any], jobs: Iterator[tuple[int, Any]], left: int
+    ) -> Iterator[tuple[int, Any]]:
+        ahead = self._spent if self._where is None else float("inf")
+        while self._pool is None:
+            if self._count > 1 and left > 1 and ahead > WORTH_PROCESSES_S:
+                self._pool = self._start_processes()
+            elif (job := next(jobs, None)) is None:
+                return
+            else:
+                started, left = time.monotonic(), left - 1
+                outcome = _attempt(work, job[1])
+                self._spent += (seconds := time.monotonic() - started)
+                ahead = max(ahead, self._spent, seconds * left)
+                yield job[0], outcome
+        yield from self._pooled((number, pickle.dumps((work, job))) for number, job in jobs)
+
+    def _room(self) -> int:
+        return 2 * max(1, self._count if self._client is None else len(self._client.nthreads()))
+
+    def _pooled(
+        self, jobs: Iterator[tuple[int, bytes]], alone: bool = False
+    ) -> Iterator[tuple[int, Any]]:
+        """A local process that dies takes the others' jobs with it, so each is retried alone."""
+        running: dict[Future[bytes], tuple[int, bytes]] = {}
+        while True:
+            while len(running) < self._room() and (job := next(jobs, None)):
+                running[self._submit(job[1])] = job
+            if not running:
+                return
+            done = wait(running, 10, FIRST_COMPLETED).done
+            if not done and self._client is not None and not self._client.nthreads():
+                log.info("Waiting for a worker to join the cluster")
+            if any(future.cancelled() for future in done):
+                raise SolveError(
+                    "The connection to the workers was lost. Start them, and run again."
+                )
+            local = not isinstance(self._where, str | Executor)
+            if local and not alone and any(isinstance(f.exception(), BrokenExecutor) for f in done):
+                suspects, running = list(running.values()), {}
+                for job in suspects:
+                    yield from self._pooled(iter([job]), alone=True)
+                continue
+            for future in done:
+                yield running.pop(future)[0], _outcome(future)
+
+    def _submit(self, packed: bytes) -> Future[bytes]:
+        assert self._pool is not None
+        try:
+            return self._pool.submit(_on_worker, __version__, packed)
+        except BrokenExecutor:
+            if isinstance(self._where, str | Executor):
+                raise
+        self._pool = self._start_processes()
+        return self._submit(packed)
+
+
+def _outcome(future: Future[bytes]) -> Any:
+    if (error := future.exception()) is None:
+        return pickle.loads(future.result())
+    return WorkerLost(
+        f"Its worker died or could not take it ({type(error).__name__}). Check that every worker "
+        "has mpstorage installed and enough memory, and run again."
+    )
+
+
+class WorkerLost(SolveError):
+    """A job got no answer, which says nothing about the job itself."""

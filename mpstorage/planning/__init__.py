@@ -1,0 +1,1 @@
+"""A planner's questions, each a loop over ordinary solves."""

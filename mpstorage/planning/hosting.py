@@ -1,0 +1,242 @@
+"""How much more PV or load does the feeder take, and how much more with storage?"""
+
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mpstorage.errors import InfeasibleError, InputError, SolveError, TimeLimitError
+from mpstorage.formats.answer import Answer
+from mpstorage.formats.result import Result
+from mpstorage.operation.controls import with_idle_controls
+from mpstorage.operation.solve import planned, solving
+from mpstorage.operation.workers import Where, Workers
+from mpstorage.planning import jobs
+from mpstorage.planning.threshold import BEYOND, threshold
+from mpstorage.replay.validate import validate_on
+from mpstorage.solvers.deadline import Deadline
+from mpstorage.study.assembly import build_case
+from mpstorage.study.case import Case
+from mpstorage.study.instruments import Readings
+from mpstorage.study.limits import LIMIT_NAMES, Limit
+from mpstorage.study.questions import Added
+from mpstorage.study.schema import Study
+
+CONTROLS = ("balanced", "per-phase")
+NO_FLOW, NO_LIMIT = "no solution", "none found"
+FIRST, LEAST, MOST = 0.02, 1e-4, 1000  # of the feeder's peak power
+GROWTH, CAREFUL_GROWTH = 2.0, 1.2  # controls can mend a breach again, and hide it from long strides
+
+
+@dataclass(frozen=True, eq=False)
+class _Job:
+    study: Study  # with its units as in this variant
+    new: Added
+    start_kw: float = 0.0
+
+    def case(self, kw: float) -> Case:
+        return build_case(self.study.replace(added=[*self.study.added, self.new.replace(kw=kw)]))
+
+
+@dataclass(frozen=True, eq=False)
+class _Trial:
+    holds: bool
+    breach: float | None = None  # the worst, in typical breaches; negative for a margin
+    binding: tuple[str, str, int] = (NO_FLOW, "", -1)  # limit, place and step
+
+
+def hosting(study: Study, *, workers: Where = None) -> Answer:
+    """Find the hosting capacity with no storage, with balanced and with per-phase converters.
+
+    See docs/planning.md. `workers` is as for `sweep`.
+    """
+    started, notes = time.monotonic(), list[str]()
+    case, whole = jobs.exact_case(study, notes)
+    asked, units = whole.hosting, whole.storage
+    keys = {key: value for key, value in asked.given().items() if key != "buses"}
+    off = whole.replace(storage=[spec.replace(in_service=False) for spec in units])
+    plain = [
+        _Job(off, Added(**keys, bus=bus, kw=0)) for bus in dict.fromkeys(asked.buses) or (None,)
+    ]
+    notes += dict.fromkeys(note for job in plain for note in _checked(job))
+    if not case.units:
+        notes.append("The study has no storage. Add a [[storage]] to compare converters.")
+    with Workers(workers) as pool:
+        found = {
+            (job.new.bus, "none"): own
+            for job, own in zip(plain, pool.map(_capacity, plain, "Without storage"))
+        }
+        helped = {
+            (job.new.bus, control): _Job(
+                whole.replace(storage=[spec.replace(control=control) for spec in units]),
+                job.new,
+                found[job.new.bus, "none"][0]["capacity_kw"],
+            )
+            for job in plain
+            for control in (CONTROLS if case.units else ())
+        }
+        found |= zip(helped, pool.map(_capacity, list(helped.values()), "With storage"))
+    order = [key for job in plain for key in found if key[0] == job.new.bus]
+    table = pd.DataFrame(
+        [{"bus": bus or "", "storage": kind} | found[bus, kind][0] for bus, kind in order]
+    )
+    if table.eased_limits.any():
+        notes.append(
+            "Some limits break before anything is added. Those are eased to today's worst reading "
+            "at each place, so the answer is how much makes nothing worse."
+        )
+    notes += [
+        f"With {kind} converters{f' and bus {bus}' * bool(bus)}, the feeder's controls break "
+        f"{names} when left to themselves."
+        for (bus, kind), (_, result) in found.items()
+        if (names := jobs.live_breaches(result))
+    ]
+    first = table[table.bus == table.bus[0]]
+    return Answer(
+        question="hosting",
+        feeder=case.feeder.name,
+        conclusion=_conclusion(first, asked.kind, len(plain) - 1),
+        numbers={
+            f"{'no_storage' if own == 'none' else own}_kw": kw
+            for own, kw in zip(first.storage, first.capacity_kw)
+        },
+        tables={"hosting": table},
+        results={
+            own: jobs.at_home(found[plain[0].new.bus, own][1], case) for own in first.storage[::-1]
+        },
+        passed=bool(table.confirmed.all()),
+        notes=tuple(notes),
+        seconds=time.monotonic() - started,
+    )
+
+
+def _checked(job: _Job) -> list[str]:
+    """What is assumed about the new power. Raises if it cannot be added."""
+    own = replace(job, study=job.study.replace(added=()))
+    try:
+        added = own.case(1.0).added
+    except InputError as error:
+        raise InputError(
+            *(f"hosting: {said.split(': ', 1)[-1]}" for said in error.problems)
+        ) from None
+    if not added.power.any():
+        raise InputError(
+            "hosting: the new power is zero at every step. Give hosting.shape, or other hours."
+        )
+    return list(added.notes)
+
+
+def _movable(case: Case) -> bool:
+    return bool(
+        len(case.size_kva) or case.feeder.terms.free_sources or case.study.operation.pv_band
+    )
+
+
+def _judged(limits: Sequence[Limit], readings: Readings, usual: Readings) -> _Trial:
+    """The closest schedule levels many breaches; the one named was worst to begin with."""
+    if not limits:
+        return _Trial(True)
+    limit = max(limits, key=lambda own: own.excess(readings).max() / own.typical)
+    excess = limit.excess(readings)
+    tied = np.where(excess >= excess.max() - limit.tolerance, limit.excess(usual), -np.inf)
+    step, place = np.unravel_index(np.argmax(tied), tied.shape)
+    worst = float(excess.max()) / limit.typical
+    return _Trial(worst <= 0, worst, (limit.key, limit.name_of(int(place)), int(step)))
+
+
+def _try(case: Case, limits: Sequence[Limit]) -> _Trial:
+    try:
+        with solving():
+            idle = with_idle_controls(case)[0]
+            usual = idle.instruments.read_flow(idle.usual_flow)
+            if not _movable(case):
+                return _judged(limits, usual, usual)
+            planned(idle, None, Deadline.of(case.study), limits)
+    except TimeLimitError:
+        raise
+    except SolveError as error:
+        closest = getattr(error, "closest", None)
+        return (
+            _Trial(False)
+            if closest is None
+            else replace(_judged(limits, closest, usual), holds=False)
+        )
+    return _Trial(True)
+
+
+def _limits(today: Case) -> tuple[list[Limit], str]:
+    """All made hard. Those that cannot be met today are eased: the study's hard ones last."""
+    idle = with_idle_controls(today)[0]
+    readings = idle.instruments.read_flow(idle.usual_flow)
+    worst = {own.key: own.excess(readings).max(axis=0) + own.tolerance for own in today.limits}
+    broken = [own for own in today.limits if worst[own.key].max() > own.tolerance]
+    choices = [
+        (),
+        tuple(own.key for own in broken if not own.hard),
+        tuple(own.key for own in broken),
+    ]
+    for eased in dict.fromkeys(choices):
+        limits = [
+            jobs.hardened(jobs.widened(own, worst[own.key].clip(0)) if own.key in eased else own)
+            for own in today.limits
+        ]
+        if _try(today, limits).holds:
+            return limits, ", ".join(eased)
+    raise InfeasibleError(
+        "No schedule is possible even before anything is added. `mpstorage run` says why."
+    )
+
+
+def _capacity(job: _Job) -> tuple[dict[str, Any], Result]:
+    today, trials = job.case(0.0), dict[float, _Trial]()
+    limits, eased = _limits(today)
+    peak = max(float(np.abs(today.system.conditions.power.real).sum(axis=1).max()), 10.0)
+
+    def trial(kw: float) -> tuple[bool, float | None]:
+        if kw not in trials:
+            trials[kw] = _try(job.case(kw), limits)
+        return trials[kw].holds, trials[kw].breach
+
+    live, movable = bool(today.switched or today.followed), _movable(today)
+    start = max(FIRST * peak, job.start_kw) + float(sum(unit.total_kva for unit in today.units))
+    growth = CAREFUL_GROWTH if live and not movable else GROWTH
+    kw, above = threshold(trial, start, growth, LEAST * peak, MOST * peak, recheck=not movable)
+    result = jobs.validated(job.case(kw), limits)
+    binding = (NO_LIMIT, "", -1) if above is None else trials[above].binding
+    confirmed = jobs.passed([result])
+    if not movable and above is not None:
+        confirmed &= _breaks(job.case(max(BEYOND * kw, above)), limits)
+    row = {"capacity_kw": kw, **dict(zip(("limit", "place", "step"), binding))}
+    return row | {"eased_limits": eased, "confirmed": confirmed}, result
+
+
+def _breaks(case: Case, limits: Sequence[Limit]) -> bool:
+    """By the engine's own numbers."""
+    try:
+        result = jobs.validated(case, ())
+    except SolveError:  # there is no power flow, which is as broken as can be
+        return True
+    found = validate_on(replace(case, limits=tuple(limits)), result).limits
+    return any(own.sign * (found.worst[own.key] - found.bound[own.key]) > 0 for own in limits)
+
+
+def _conclusion(rows: pd.DataFrame, kind: str, others: int) -> str:
+    plain, *helped = rows.itertuples()
+    where = f'Bus "{plain.bus}"' if plain.bus else "The feeder"
+    if plain.limit == NO_FLOW:
+        cause = "Beyond that the power flow has no solution."
+    elif plain.limit == NO_LIMIT:
+        cause = "No limit binds even there."
+    else:
+        limit = LIMIT_NAMES[plain.limit].lower()
+        cause = f"The limit is the {limit}, at {plain.place} in step {plain.step}."
+    more = " and ".join(f"{own.capacity_kw:,g} kW with {own.storage} converters" for own in helped)
+    return (
+        f"{where} takes {plain.capacity_kw:,g} kW more {'PV' if kind == 'pv' else 'load'} "
+        f"without storage. {cause}"
+        + f" It takes {more}." * bool(more)
+        + " The table has the other buses." * bool(others)
+    )

@@ -1,0 +1,79 @@
+"""What all planning questions do with a study before its solves, and with their results."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from mpstorage.formats.opendss.recording import portable
+from mpstorage.formats.resolve import checked, resolve
+from mpstorage.formats.result import Result
+from mpstorage.network.arrays import Reals
+from mpstorage.operation.solve import solve_case
+from mpstorage.replay.validate import validate_on
+from mpstorage.solvers.methods import Customize
+from mpstorage.study.assembly import storage_of
+from mpstorage.study.case import Case
+from mpstorage.study.feeder import Feeder
+from mpstorage.study.limits import Limit
+from mpstorage.study.schema import Study
+
+
+def exact_case(study: Study, notes: list[str]) -> tuple[Case, Study]:
+    """The case on the exact model, and its study as workers need it: whole, with named units."""
+    if checked(study).formulation != "ac" or study.certify:
+        notes.append("Planning uses the exact AC model, without a certificate.")
+        study = study.replace(formulation="ac", certify=False)
+    case = resolve(study)
+    return case, case.study.replace(feeder=portable(case.feeder), storage=storage_of(case.study))
+
+
+def validated(
+    case: Case, limits: Sequence[Limit] | None = None, customize: Customize | None = None
+) -> Result:
+    """Solved within `limits`, and held to them by the engine. The feeder is left behind."""
+    result = solve_case(case, customize, limits)
+    validate_on(case if limits is None else replace(case, limits=tuple(limits)), result)
+    return replace(result, study=result.study.replace(feeder=case.feeder.path))
+
+
+def at_home(result: Result, case: Case) -> Result:
+    """A worker's result, with the feeder and the notes of the case that it came from."""
+    feeder: Feeder = case.feeder
+    notes = tuple(dict.fromkeys((*case.notes, *result.notes)))
+    return replace(result, study=result.study.replace(feeder=feeder), notes=notes)
+
+
+def passed(results: Iterable[Result]) -> bool:
+    return all(own.validation is not None and own.validation.passed for own in results)
+
+
+def broken_names(limits: pd.DataFrame) -> str:
+    """From a table of how the limits stand."""
+    return ", ".join(limits.index[limits.steps_broken > 0])
+
+
+def live_breaches(result: Result) -> str:
+    """Limits that hold with the controls as planned, but not when they are left to themselves."""
+    verdict = result.validation
+    if verdict is None or verdict.live is None:
+        return ""
+    return broken_names(verdict.live.limits[verdict.limits.steps_broken == 0])
+
+
+def hardened(limit: Limit) -> Limit:
+    return replace(limit, stated=True, price=None)
+
+
+def widened(limit: Limit, by: Reals) -> Limit:
+    return replace(limit, bound=limit.bound + limit.sign * by)
+
+
+def to_digits(value: float, digits: int, up: bool = False) -> float:
+    """Rounded to significant digits: down, or up."""
+    if value <= 0:
+        return 0.0
+    step = 10.0 ** (np.floor(np.log10(value)) + 1 - digits)
+    whole = np.ceil(value / step - 1e-9) if up else np.floor(value / step + 1e-9)
+    return float(f"{whole * step:.{digits}g}")

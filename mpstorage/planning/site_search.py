@@ -1,0 +1,154 @@
+"""Choosing which sites to solve in full.
+
+The prices of every solve give an estimate for all other sites, which is too hopeful if anything:
+a unit moves the prices against itself. The least of those estimates decides what is solved next.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mpstorage.errors import SolveError, TimeLimitError
+from mpstorage.model.objective import DEFAULT_LIMIT_PENALTY, HARD_LIMIT_PENALTY, breach_price
+from mpstorage.network.arrays import Phasors
+from mpstorage.operation.controls import with_idle_controls
+from mpstorage.operation.solve import planned, solving
+from mpstorage.operation.workers import Workers
+from mpstorage.planning.candidates import Places
+from mpstorage.planning.jobs import broken_names
+from mpstorage.solvers.deadline import Deadline
+from mpstorage.study.assembly import build_case
+from mpstorage.study.feeder import Positions
+from mpstorage.study.limits import standing
+from mpstorage.study.schema import Study
+from mpstorage.study.timeline import HOURS_A_YEAR
+
+BATCH = 2  # not the number of workers, so that the answer does not depend on that
+Sites = frozenset[int]
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """Of a solve in which hard limits have a high price, so that every site gives prices."""
+
+    cost: float = np.nan
+    objective: float = np.inf  # without that price
+    penalty: float = np.inf  # zero if the hard limits hold
+    broken: str = ""
+    prices: Phasors | None = None
+    failure: str = ""
+
+
+def _solve(job: tuple[Study, Positions, dict[str, float]]) -> Outcome:
+    study, positions, prices = job
+    idle = build_case(study).with_positions(positions)
+    limits = [replace(own, price=prices.get(own.key, own.price)) for own in idle.limits]
+    with solving():
+        best = planned(idle, None, Deadline.of(study), limits).optimum
+        readings, found = best.point.readings, best.prices()
+    stand, hours = standing(idle.limits, readings), idle.timeline.weights
+    penalty = sum(
+        prices[own.key] * own.shown_as * float(hours @ own.excess(readings).max(axis=1).clip(0))
+        for own in idle.limits
+        if own.key in prices and stand.steps_broken[own.key]
+    )
+    cost = sum(best.case.costs(readings, best.point.injections).values())
+    return Outcome(cost, best.objective - penalty, penalty, broken_names(stand), found)
+
+
+class Search:
+    def __init__(self, study: Study, places: Places, pool: Workers) -> None:
+        """`study` has the unit that is to be placed."""
+        case = places.case
+        self.places, self.solved, self._study, self._pool = (
+            places,
+            dict[Sites, Outcome](),
+            study,
+            pool,
+        )
+        self._positions = with_idle_controls(case)[0].positions
+        dearer = HARD_LIMIT_PENALTY / DEFAULT_LIMIT_PENALTY
+        self._prices = {
+            own.key: dearer * breach_price(case, own) for own in case.limits if own.hard
+        }
+        self._fitting = np.flatnonzero(places.fits)
+        self._resistance = np.zeros(len(places.all))
+        self._resistance[self._fitting] = places.resistances(self._fitting)
+        share = float(case.timeline.weights.sum()) / HOURS_A_YEAR
+        self.per_site = study.site.site_cost * study.objective.cost * share
+
+    def study_with(self, sites: Sites) -> Study:
+        unit = self.places.unit
+        others = [spec for spec in self._study.storage if spec.name != unit.name]
+        placed = [
+            self.places.all[site]
+            .holding(unit.spec)
+            .replace(name=f"{unit.name} (site {number})" if number > 1 else unit.name)
+            for number, site in enumerate(sorted(sites), 1)
+        ]
+        return self._study.replace(
+            storage=[*(placed or [unit.spec.replace(in_service=False)]), *others]
+        )
+
+    def rank(self, sites: Sites) -> tuple[float, float]:
+        """Sites that meet the hard limits come before all that do not."""
+        outcome = self.solved[sites]
+        return outcome.penalty, outcome.objective + self.per_site * len(sites)
+
+    def solve(self, wanted: Sequence[Sites]) -> None:
+        new = [sites for sites in wanted if sites not in self.solved]
+        work = (
+            (n, (self.study_with(own), self._positions, self._prices)) for n, own in enumerate(new)
+        )
+        for number, outcome in sorted(
+            self._pool.each(_solve, work, len(new), "Solving sites"), key=lambda own: own[0]
+        ):
+            if isinstance(outcome, Exception):
+                if not (new[number] and isinstance(outcome, SolveError)) or isinstance(
+                    outcome, TimeLimitError
+                ):
+                    raise outcome
+                outcome = Outcome(failure=str(outcome))
+            self.solved[new[number]] = outcome
+
+    def best(self, first: int | None) -> Sites:
+        """Add the best site while that pays, then try to move each. `first` is solved for sure."""
+        chosen, added = Sites(), list[int]()
+        self.solve([chosen])
+        while len(chosen) < self._study.site.sites:
+            better = self._with_one_more(chosen, None if chosen else first)
+            if self.rank(better) >= self.rank(chosen):
+                break
+            chosen, added = better, [*added, *(better - chosen)]
+        for site in added[:-1]:
+            chosen = min(chosen, self._with_one_more(chosen - {site}, site), key=self.rank)
+        return min(self.solved, key=self.rank)
+
+    def _with_one_more(self, base: Sites, first: int | None) -> Sites:
+        self.solve([base])
+        taken = {self.places.all[site].bus for site in base}
+        hope = {int(n): -np.inf for n in self._fitting if self.places.all[n].bus not in taken}
+        self._learn(hope, base, None)
+        tried = list[int]()
+        while hope and (left := self._study.site.solves - len(tried)):
+            batch = sorted(hope, key=lambda site: (site != first, hope[site]))[: min(BATCH, left)]
+            self.solve([base | {site} for site in batch])
+            tried += batch
+            hope = {site: own for site, own in hope.items() if site not in batch}
+            for site in batch if left > len(batch) else ():
+                self._learn(hope, base | {site}, site)
+        return min((base | {site} for site in tried), key=self.rank, default=base)
+
+    def _learn(self, hope: dict[int, float], sites: Sites, moved: int | None) -> None:
+        """Raise each site's hoped-for objective to what this solve's prices allow."""
+        outcome, places = self.solved[sites], self.places
+        if outcome.prices is None:
+            return
+        among = np.array([*hope, *([] if moved is None else [moved])], int)
+        extra = self._resistance[among] - (0 if moved is None else self._resistance[moved])
+        earns = places.unit.total_kva * places.values_per_kva(outcome.prices, among, extra.clip(0))
+        level = outcome.objective + outcome.penalty + (0 if moved is None else earns[-1])
+        hope.update(
+            {site: max(own, level - gain) for (site, own), gain in zip(hope.items(), earns)}
+        )

@@ -1,0 +1,270 @@
+"""How big should the storage be?"""
+
+import time
+from collections.abc import Mapping
+from fnmatch import fnmatchcase
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from mpstorage.errors import InfeasibleError, InputError, counted, some, suggestion
+from mpstorage.formats.answer import Answer
+from mpstorage.formats.result import Result
+from mpstorage.formats.tabular.feeder import TabularFeeder
+from mpstorage.operation.controls import with_idle_controls
+from mpstorage.operation.solve import planned, solving
+from mpstorage.operation.workers import Where, Workers
+from mpstorage.planning import jobs
+from mpstorage.planning.days import Year, year_of
+from mpstorage.planning.size_model import JointDays, Rating, limits_for, with_sizes
+from mpstorage.solvers.deadline import Deadline
+from mpstorage.solvers.methods import Customize
+from mpstorage.study.assembly import build_case
+from mpstorage.study.case import Case
+from mpstorage.study.questions import Size
+from mpstorage.study.schema import Study
+from mpstorage.study.series import on_steps
+from mpstorage.study.storage import Storage
+
+SPARE = 1.001  # so that a size which only just clears the limits can be solved again
+MOST_CHECKS = 5
+DAYS_ADDED = 2  # after each check
+_CYCLIC = {"final": "cyclic"} | dict.fromkeys(
+    ("initial_kwh", "final_kwh", "final_value", "final_curvature")
+)
+
+
+class _Day(NamedTuple):
+    study: Study
+    goal: str
+    free_peak_kw: float = 0.0  # which other days have paid for already
+
+    def customize(self) -> Customize | None:
+        return (lambda model: model.peak_kw.setlb(self.free_peak_kw)) if self.free_peak_kw else None
+
+
+def size(study: Study, *, workers: Where = None) -> Answer:
+    """Choose kVA and kWh for a study's units, by the costs in its `[size]`.
+
+    See docs/planning.md. `workers` is as for `sweep`.
+    """
+    started, notes = time.monotonic(), list[str]()
+    case, whole = jobs.exact_case(study, notes)
+    asked = _asked(case)
+    whole = whole.replace(storage=[spec.replace(**_CYCLIC) for spec in whole.storage])
+    units, year = _sized(whole, asked), year_of(case, asked, notes)
+    notes.append("Every unit ends each day as it began it, at an energy of its own choice.")
+    with Workers(workers) as pool:
+        for check in range(1, MOST_CHECKS + 1):
+            remarks, joint = list[str](), JointDays(whole, case.timeline, year, asked)
+            sizes = {n: _rounded(own, asked) for n, own in joint.best_sizes(units, remarks).items()}
+            failing = _failing_days(case, with_sizes(whole, sizes), year, asked, pool)
+            if not failing or check == MOST_CHECKS:
+                break
+            for day in failing[:DAYS_ADDED]:
+                year = year.with_day(day, "broke a limit")
+        plain, sized = (
+            _days(case, whole, year, joint, own, own is sizes)
+            for own in (dict.fromkeys(sizes, Rating(0, 0)), sizes)
+        )
+        before = pool.map(_baseline, plain, "Days without the units")
+        results = [jobs.at_home(own, case) for own in pool.map(_solved, sized, "Days at that size")]
+    if failing:
+        remarks.append(
+            f"This size does not meet the limits on day {some(sorted(failing))}. List those in "
+            "size.days."
+        )
+    after = [(own.objective, float(own.steps.source_kw.max())) for own in results]
+    days, saving = _savings(case, year, results, [*zip(plain, before)], [*zip(sized, after)])
+    remarks += [
+        f"On day {day}, the feeder's controls break {names} when left to themselves."
+        for day, own in zip(year.weights, results)
+        if (names := jobs.live_breaches(own))
+    ]
+    table = pd.DataFrame(
+        [(unit.name, unit.bus, *sizes[str(unit.name)]) for unit in units],
+        columns=["storage", "bus", "rating_kva", "energy_kwh"],
+    )
+    table["capital_cost"] = asked.capital(table.rating_kva, table.energy_kwh)
+    table["annual_cost"] = asked.annuity * table.capital_cost
+    numbers = {key: float(table[key].sum()) for key in ("capital_cost", "annual_cost")}
+    numbers |= {"annual_saving": saving, "net_value": saving - numbers["annual_cost"]}
+    busiest = sorted(zip(year.weights, results), key=lambda pair: -pair[1].saving)
+    return Answer(
+        question="size",
+        feeder=case.feeder.name,
+        conclusion=_conclusion(table, numbers, asked),
+        numbers=numbers,
+        tables={"size": table, "days": days, "year": year.table()},
+        results={f"day-{day}": result for day, result in busiest},
+        passed=jobs.passed(results) and not failing,
+        notes=(*notes, *remarks),
+        seconds=time.monotonic() - started,
+    )
+
+
+def _asked(case: Case) -> Size:
+    study, feeder = case.study, case.feeder
+    if study.size is None:
+        raise InputError(
+            "size: the study has no [size] table. Add one, with kva_cost and kwh_cost."
+        )
+    if study.size.goal == "value" and not study.objective.cost:
+        raise InputError(
+            'size.goal: "value" needs objective.cost above zero. Set that, or use "clear".'
+        )
+    if study.value_function is not None:
+        raise InputError("value_function: sizing takes each day on its own. Remove the key.")
+    untimed = (
+        isinstance(feeder, TabularFeeder)
+        and feeder.system.rows > 1
+        and not feeder.system.step_minutes
+    )
+    if untimed and case.timeline.hours.sum() > 24 + 1e-6:
+        raise InputError(
+            "size: days cannot be picked from profiles without times. Give them a DatetimeIndex."
+        )
+    return study.size
+
+
+def _sized(study: Study, asked: Size) -> list[Storage]:
+    present = [spec for spec in study.storage if spec.in_service]
+    pattern = asked.storage.lower().replace("[", "[[]")
+    if found := [spec for spec in present if fnmatchcase(str(spec.name).lower(), pattern)]:
+        return found
+    if not present:
+        raise InputError("size: there is no storage. Add a [[storage]]; its size is a first guess.")
+    remedy = suggestion(asked.storage, (str(spec.name) for spec in present))
+    raise InputError(f'size.storage: no unit matches "{asked.storage}". {remedy}')
+
+
+def _rounded(found: Rating, asked: Size) -> Rating:
+    up = (jobs.to_digits(SPARE * own, 3, up=True) for own in found)
+    return Rating(
+        *(
+            own if cap is None else min(own, cap)
+            for own, cap in zip(up, (asked.max_kva, asked.max_kwh))
+        )
+    )
+
+
+def _failing_days(case: Case, study: Study, year: Year, asked: Size, pool: Workers) -> list[int]:
+    """The days that were not picked and have no schedule within the hard limits, worst first."""
+    rest = [day for day in range(len(year.steps)) if day not in year.reasons]
+    if isinstance(asked.days, tuple) or not rest:
+        return []
+    if asked.goal != "clear" and not any(limit.hard for limit in case.limits):
+        return []
+    days = [_Day(on_steps(study, case.timeline, year.steps[day]), asked.goal) for day in rest]
+    breaches = dict(zip(rest, pool.map(_breach, days, "Checking the other days")))
+    return sorted((day for day in rest if breaches[day]), key=lambda day: -breaches[day])
+
+
+def _breach(day: _Day) -> float:
+    """How far the closest schedule breaks the hard limits, in typical breaches."""
+    idle = with_idle_controls(build_case(day.study))[0]
+    limits = [limit for limit in limits_for(idle, day.goal) if limit.hard]
+    usual = idle.instruments.read_flow(idle.usual_flow)
+    if day.study.operation.pv_band is None and all(own.excess(usual).max() <= 0 for own in limits):
+        return 0.0
+    try:
+        with solving():
+            planned(idle, None, Deadline.of(day.study), limits)
+    except InfeasibleError as error:
+        closest = getattr(error, "closest", None) or usual
+        return max(1e-9, *(float(own.excess(closest).max()) / own.typical for own in limits))
+    return 0.0
+
+
+def _days(
+    case: Case,
+    study: Study,
+    year: Year,
+    joint: JointDays,
+    sizes: Mapping[str, Rating],
+    enforced: bool,
+) -> list[_Day]:
+    """A peak is paid for once, so each day may go up to the best common one for nothing."""
+    assert study.size is not None
+    shared = len(year.weights) > 1 and _per_peak_kw(case)
+    peak, sized = joint.peak_kw(sizes, enforced) if shared else 0.0, with_sizes(study, sizes)
+    return [
+        _Day(on_steps(sized, case.timeline, year.steps[day]), study.size.goal, peak)
+        for day in year.weights
+    ]
+
+
+def _per_peak_kw(case: Case) -> float:
+    weight = case.study.objective
+    return weight.peak + weight.cost * weight.demand_charge
+
+
+def _baseline(day: _Day) -> tuple[float, float]:
+    """The objective and the peak. Hard limits count only if they can be met."""
+    idle, deadline = with_idle_controls(build_case(day.study))[0], Deadline.of(day.study)
+    with solving():
+        try:
+            best = planned(idle, day.customize(), deadline, limits_for(idle, day.goal)).optimum
+        except InfeasibleError:
+            loose = [own for own in limits_for(idle, day.goal) if not own.hard]
+            best = planned(idle, day.customize(), deadline, loose).optimum
+    return best.objective, float(best.point.readings.source_kva.real.max())
+
+
+def _solved(day: _Day) -> Result:
+    case = build_case(day.study)
+    return jobs.validated(case, limits_for(with_idle_controls(case)[0], day.goal), day.customize())
+
+
+def _savings(
+    case: Case, year: Year, results: list[Result], *runs: list[tuple[_Day, tuple[float, float]]]
+) -> tuple[pd.DataFrame, float]:
+    """The table of days, and a year's saving. `runs` are without the units, then with them."""
+    per_kw, money = _per_peak_kw(case), case.study.objective.cost or 1.0
+    before, after = (
+        [(value - per_kw * max(peak, day.free_peak_kw)) / money for day, (value, peak) in run]
+        for run in runs
+    )
+    peaks = [max(0.0, *(peak for _, (_, peak) in run)) for run in runs]
+    rows: list[dict[str, Any]] = [
+        {
+            "day": day,
+            "reason": year.reasons[day],
+            "weight": weight,
+            "saving": old - new,
+            "peak_kw": float(result.steps.source_kw.max()),
+            "broken_limits": jobs.broken_names(
+                result.limits.query("run == 'with storage'").set_index("limit")
+            ),
+            "validated": jobs.passed([result]),
+        }
+        for (day, weight), old, new, result in zip(year.weights.items(), before, after, results)
+    ]
+    table = pd.DataFrame(rows)
+    return table, float(table.weight @ table.saving) + year.times * per_kw / money * (
+        peaks[0] - peaks[1]
+    )
+
+
+def _conclusion(table: pd.DataFrame, numbers: Mapping[str, float], asked: Size) -> str:
+    built = table[table.rating_kva > 0]
+    if built.empty:
+        return (
+            "No storage is needed to meet the limits."
+            if asked.goal == "clear"
+            else "No size of storage pays for itself at these costs."
+        )
+    where = (
+        f'at bus "{built.bus.iloc[0]}"'
+        if len(built) == 1
+        else f"over {counted(len(built), 'unit')}"
+    )
+    goal = (
+        "The cheapest size that clears every limit"
+        if asked.goal == "clear"
+        else "The size of best net value"
+    )
+    return (
+        f"{goal} is {built.rating_kva.sum():,g} kVA and {built.energy_kwh.sum():,g} kWh, {where}. "
+        f"It costs {numbers['annual_cost']:,.0f} a year and saves {numbers['annual_saving']:,.0f}."
+    )

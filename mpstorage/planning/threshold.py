@@ -1,0 +1,59 @@
+"""The largest power at which nothing breaks, by few trials."""
+
+from collections.abc import Callable
+
+from mpstorage.planning.jobs import to_digits
+
+RESOLUTION = 0.002
+BEYOND = 1.01  # this much more must break a limit
+DIGITS = 4
+
+Trial = Callable[[float], tuple[bool, float | None]]
+"""Whether the limits hold at a power, and the worst breach or margin if that is known."""
+
+
+def threshold(
+    trial: Trial, start: float, growth: float, least: float, most: float, recheck: bool
+) -> tuple[float, float | None]:
+    """The answer, and the nearest power above it that fails; None if all up to `most` hold.
+
+    The limits hold at zero. It climbs from `start`, so it finds the first power that fails.
+    With `recheck`, it climbs on if they hold again just beyond that.
+    """
+    known: dict[float, float] = {}
+    low, high = 0.0, None
+
+    def attempt(kw: float) -> None:
+        nonlocal low, high
+        holds, breach = trial(kw)
+        low, high = (kw, high) if holds else (low, kw)
+        if breach is not None:
+            known[kw] = breach
+
+    while True:
+        while high is None:
+            if low > most:
+                return low, None
+            attempt(to_digits(max(start, low * growth), DIGITS))
+        widths = [float("inf")] * 2
+        while high - low > RESOLUTION * high and high > least:
+            guess = _secant(known, low, high)
+            if guess is None or high - low > widths[-2] / 2:
+                guess = (low + high) / 2
+            widths.append(high - low)
+            attempt(to_digits(guess, DIGITS, up=to_digits(guess, DIGITS) <= low))
+        if high <= least:
+            return 0.0, high
+        if not recheck or not trial(BEYOND * low)[0]:
+            return low, high
+        low, high = BEYOND * low, None  # a control has stepped in
+
+
+def _secant(known: dict[float, float], low: float, high: float) -> float | None:
+    """Through the two nearest known breaches, and a little off, so as to close the bracket."""
+    near = sorted(kw for kw in known if kw >= low)[:2]
+    if len(near) < 2 or known[near[1]] <= known[near[0]]:
+        return None
+    root = near[0] - known[near[0]] * (near[1] - near[0]) / (known[near[1]] - known[near[0]])
+    guess = root * (1 + (0.45 if root - low < high - root else -0.45) * RESOLUTION)
+    return guess if low < guess < high else None

@@ -1,0 +1,169 @@
+"""The feeder from above: by its own coordinates, or as a one-line diagram."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import breadth_first_order
+
+from mpstorage.formats.result import Result
+from mpstorage.network.arrays import Indices, Reals
+from mpstorage.report import charts as c
+from mpstorage.report.charts import Chart, Spec
+from mpstorage.report.words import RUNS, SIDES
+
+ENOUGH_PLACED = 0.3  # of the buses; the others are drawn where their neighbour is
+MOST_LABELS = 12
+MOST_NAMED_BUSES = 40
+_VOLTAGE_SCALE = [
+    [0, "#b2182b"],
+    [0.25, "#f4a582"],
+    [0.5, "#d9d9d9"],
+    [0.75, "#92c5de"],
+    [1, "#2166ac"],
+]
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    place: Reals  # (buses, 2)
+    ends: Indices  # (branches, 2)
+    geographic: bool
+
+
+def layout_of(result: Result) -> Layout:
+    index = {bus: number for number, bus in enumerate(result.buses.bus)}
+    pairs = zip(result.branches.from_bus, result.branches.to_bus)
+    ends = np.array([(index[one], index[other]) for one, other in pairs], int).reshape(-1, 2)
+    root, place = len(index), result.buses[["x", "y"]].to_numpy(float, copy=True)
+    links = np.array([*ends, *([root, bus] for bus in np.flatnonzero(result.buses.source))])
+    graph = sparse.csr_array((np.ones(len(links)), tuple(links.T)), shape=(root + 1, root + 1))
+    order, parent = breadth_first_order(graph, root, directed=False)
+    known = np.isfinite(place).all(axis=1)
+    if known.mean() < ENOUGH_PLACED or len(np.unique(place[known], axis=0)) < 2:
+        return Layout(_one_line(order, parent)[:root], ends, False)
+    below = [bus for bus in order[1:].tolist() if parent[bus] != root]
+    for own, other in [*((b, parent[b]) for b in below), *((parent[b], b) for b in below[::-1])]:
+        if np.isnan(place[own]).any():
+            place[own] = place[other]
+    return Layout(place, ends, True)
+
+
+def _one_line(order: Indices, parent: Indices) -> Reals:
+    """The largest branch of each bus goes straight on, and the others get rows of their own."""
+    children: dict[int, list[int]] = {bus: [] for bus in order.tolist()}
+    rows, size, place = np.zeros(len(parent)), np.ones(len(parent)), np.zeros((len(parent), 2))
+    for bus in order[:0:-1].tolist():
+        rows[bus] = max(rows[bus], 1)
+        rows[parent[bus]] += rows[bus]
+        size[parent[bus]] += size[bus]
+        children[parent[bus]].append(bus)
+    for bus, own in children.items():
+        row = place[bus, 1]
+        for child in sorted(own, key=lambda child: -size[child]):
+            place[child], row = (place[bus, 0] + 1, row), row - rows[child]
+    return place
+
+
+def map_chart(
+    result: Result, name: str, title: str, caption: str, layers: dict[str, Reals], scale: Spec
+) -> Chart:
+    """Buses coloured by one of `layers`. A bus without a value is not drawn."""
+    layout, names = layout_of(result), result.buses.bus.to_numpy()
+    place, (one, other) = layout.place, layout.place[layout.ends.T]
+    if layout.geographic:  # single precision would not hold a national grid's metres
+        place, one, other = (own - np.nanmin(layout.place, axis=0) for own in (place, one, other))
+    corner = np.where((one[:, 0] <= other[:, 0])[:, None], one, other)
+    corner[:, 1] = one[:, 1] + other[:, 1] - corner[:, 1]
+    path = np.stack(
+        [one, *([] if layout.geographic else [corner]), other, np.nan * one], 1
+    ).reshape(-1, 2)
+
+    def points(where: Reals, label: str, **more: object) -> Spec:
+        return {
+            "type": "scatter",
+            "mode": "markers",
+            "name": label,
+            "x": where[:, 0],
+            "y": where[:, 1],
+        } | more
+
+    traces = [
+        points(
+            path,
+            "",
+            mode="lines",
+            line={"color": "#7b8794", "width": 1},
+            hoverinfo="skip",
+            showlegend=False,
+        )
+    ]
+    size, few = float(np.clip(110 / len(names) ** 0.5, 4, 14)), len(names) <= MOST_NAMED_BUSES
+    for number, (label, values) in enumerate(layers.items()):
+        own = np.isfinite(values)
+        traces.append(
+            points(
+                place[own],
+                label,
+                mode="markers+text" if few else "markers",
+                text=c.texts(names[own]),
+                textposition="bottom right",
+                textfont={"size": 10, "color": "#52606d"},
+                marker={"color": values[own], "size": size} | scale,
+                hovertemplate="%{text}: %{marker.color:.4f}<extra></extra>",
+                visible=not number,
+                showlegend=False,
+                cliponaxis=False,
+            )
+        )
+    units = result.units.drop_duplicates("storage").groupby("bus").storage.agg(", ".join)
+    at = [int(np.argmax(names == bus)) for bus in units.index]
+    ring = {"color": c.INK, "size": size + 9, "line": {"width": 2}}
+    traces += [
+        points(
+            place[result.buses.source.to_numpy()],
+            "Source",
+            marker=ring | {"symbol": "square-open"},
+            hoverinfo="name",
+        ),
+        points(
+            place[at],
+            "Storage",
+            mode="markers+text" if len(at) <= MOST_LABELS else "markers",
+            text=c.texts(units),
+            textposition="top center",
+            hoverinfo="text",
+            marker=ring | {"symbol": "diamond-open"},
+            cliponaxis=False,
+        ),
+    ]
+    hidden = {"visible": False}
+    frame: Spec = {
+        "xaxis": hidden,
+        "yaxis": hidden | ({"scaleanchor": "x"} if layout.geographic else {}),
+    }
+    if len(layers) > 1:
+        shown = [[True, *(label == own for own in layers), True, True] for label in layers]
+        frame["updatemenus"] = [c.choices(list(layers), shown)[0] | {"yanchor": "bottom"}]
+    if not layout.geographic:
+        caption += " For want of coordinates, this is a diagram, with the source on the left."
+    rows = len(np.unique(place[:, 1]))
+    return Chart(
+        name, title, caption, traces, frame, 620 if layout.geographic else min(620, 220 + 40 * rows)
+    )
+
+
+def voltage_map(result: Result) -> Chart:
+    bounds = result.limits.groupby("limit").bound.last()
+    low, high = bounds.get("v_min_pu", 0.95), bounds.get("v_max_pu", 1.05)
+    layers = {}
+    for run, side in zip(RUNS[::-1], SIDES[::-1]):
+        least, most = (result.buses[f"v_{end}_pu{side}"].to_numpy() for end in ("min", "max"))
+        layers[run.capitalize()] = np.where(least - low < high - most, least, most)
+    scale = {"colorscale": _VOLTAGE_SCALE, "cmin": low, "cmax": high, "colorbar": colour_bar("pu")}
+    caption = "Each bus where it comes nearest a limit. The scale runs from limit to limit."
+    return map_chart(result, "map", "Voltage along the feeder", caption, layers, scale)
+
+
+def colour_bar(title: str) -> Spec:
+    return {"title": {"text": title}, "thickness": 12, "outlinewidth": 0}

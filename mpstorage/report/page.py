@@ -1,0 +1,135 @@
+"""What a report says, and in which order."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from mpstorage.errors import counted
+from mpstorage.formats.answer import Answer
+from mpstorage.formats.result import Result
+from mpstorage.report import answer_charts, markup, schedule_charts, words
+from mpstorage.report.charts import Chart, text
+
+MOST_ROWS = 60
+MOST_RANKED = 15
+_TITLES = {
+    "compare": "Formulations compared",
+    "size": "Storage size",
+    "site": "Storage sites",
+    "hosting": "Hosting capacity",
+    "sweep": "Scenarios",
+}
+_TABLES = {"days": "Representative days", "ranking": "Buses by marginal value"}
+
+
+def figures(shown: Any) -> dict[str, Any]:
+    import plotly.graph_objects as go
+
+    def titled(chart: Chart) -> Any:
+        title = {"text": text(chart.title), "y": 0.98, "yanchor": "top"}
+        return go.Figure(chart.figure()).update_layout(title=title, margin_t=70, template="none")
+
+    charts = answer_charts if isinstance(shown, Answer) else schedule_charts
+    return {chart.name: titled(chart) for chart in charts.charts_of(shown)}
+
+
+def notebook_summary(shown: Any) -> str:
+    if isinstance(shown, Answer):
+        return markup.tag("p", shown.conclusion) + markup.table(words.rows_of(shown.table, 20))
+    return markup.tag("p", words.conclusion(shown)) + markup.table(words.before_and_after(shown))
+
+
+def page(shown: Any) -> str:
+    if isinstance(shown, Answer):
+        title, parts = f"{_TITLES[shown.question]}: {shown.feeder}", _answer(shown)
+    else:
+        kind = "Storage in closed loop" if shown.status == "simulated" else "Storage schedule"
+        title, parts = f"{kind}: {shown.feeder_name}", _result(shown)
+    return markup.document(title, markup.tag("h1", title) + "".join(parts))
+
+
+def _scope(result: Result) -> str:
+    how = f"the {result.study.formulation} formulation, with perfect foresight"
+    if result.status == "simulated":
+        how = f'{counted(result.rounds, "decision")} by the controller "{result.method}"'
+    return (
+        f"{counted(len(result.buses), 'bus')}, {counted(len(result.initial_kwh), 'storage unit')}, "
+        f"{counted(len(result.steps), 'step')}; {how}."
+    )
+
+
+def _tiles(result: Result) -> Iterator[tuple[str, str, str]]:
+    before, after = words.broken(result)
+    peaks = (words.number(round(result.steps["source_kw" + side].max(), 1)) for side in words.SIDES)
+    yield f"Saving over {words.duration(result)}", words.saving(result), ""
+    yield "Limits broken, without → with", f"{before} → {after}", "bad" if after else "good"
+    yield "Peak import (kW)", " → ".join(peaks), ""
+    if (found := result.validation) is None:
+        yield "Validation", "Not run", "bad"
+    else:
+        yield found.engine, *(("Agrees", "good") if found.passed else ("Disagrees", "bad"))
+
+
+def _result(result: Result) -> Iterator[str]:
+    yield markup.tag("p", _scope(result), "aside")
+    yield markup.tag("p", words.conclusion(result), "lead")
+    yield markup.tiles(_tiles(result))
+    yield markup.table(words.before_and_after(result))
+    yield from (markup.tag("p", remark) for remark in words.remarks(result))
+    yield from (markup.listed(*own) for own in words.findings(result).items())
+    yield markup.drawn(schedule_charts.charts_of(result))
+    if (found := result.validation) is not None:
+        checks = [
+            [
+                row.Index.capitalize(),
+                f"{row.error:.1e}",
+                f"{row.tolerance:.1e}",
+                row.unit,
+                row.place,
+            ]
+            for row in found.errors.itertuples()
+        ]
+        yield markup.table([["Check", "Largest error", "Allowed", "Unit", "Where"], *checks])
+    if len(result.units):
+        units = result.units.groupby(["storage", "bus"], sort=False).agg(
+            phases=("phase", "".join),
+            rating_kva=("rating_kva", "sum"),
+            **{
+                key: (key, "first")
+                for key in (
+                    "energy_kwh",
+                    "reserve_kwh",
+                    "charge_efficiency",
+                    "discharge_efficiency",
+                )
+            },
+        )
+        yield markup.tag("h2", "Storage units") + _table(
+            units.reset_index().round(6), MOST_ROWS, "units"
+        )
+    yield markup.listed(
+        "Assumptions", words.notes(result) or ["Nothing was approximated or assumed."], "h2"
+    )
+
+
+def _table(table: Any, most: int, name: str) -> str:
+    rest = f"The first {most} of {len(table):,} rows; {name}.csv has all."
+    return markup.table(words.rows_of(table, most)) + markup.tag("p", rest, "aside") * (
+        len(table) > most
+    )
+
+
+def _answer(answer: Answer) -> Iterator[str]:
+    yield markup.tag("p", answer.conclusion, "lead")
+    numbers = (
+        (words.heading(key), words.number(value), "") for key, value in answer.numbers.items()
+    )
+    verdict = ("Passed", "good") if answer.passed else ("Not passed", "bad")
+    yield markup.tiles([*numbers, ("Validation", *verdict)])
+    yield _table(answer.table, MOST_ROWS, answer.question)
+    yield markup.drawn(answer_charts.charts_of(answer))
+    for name in _TABLES.keys() & answer.tables:
+        yield markup.tag("h3", _TABLES[name]) + _table(answer.tables[name], MOST_RANKED, name)
+    yield markup.listed("Notes", answer.notes)
+    for name, result in list(answer.results.items())[:1]:
+        yield markup.tag("h2", f'The schedule in the folder "{name}"')
+        yield from _result(result)

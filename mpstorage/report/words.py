@@ -1,0 +1,199 @@
+"""What there is to say about a result, before it is laid out for a terminal or a page."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import pandas as pd
+
+from mpstorage.errors import InputError, counted
+from mpstorage.formats.result import Result
+from mpstorage.operation.lifetime import lifetime
+from mpstorage.study.limits import LIMIT_NAMES
+from mpstorage.study.validation import LiveRun
+
+Rows = list[list[str]]  # the header first
+RUNS = ("without storage", "with storage")
+SIDES = ("_without_storage", "")  # the endings of the columns of those runs
+_UNITS = {"kw": "kW", "kwh": "kWh", "kva": "kVA", "kvar": "kvar", "pu": "pu", "percent": "%"}
+
+
+def number(value: float) -> str:
+    """With about as many digits as a reader can use."""
+    size = abs(value)
+    if not math.isfinite(size):
+        return ""
+    if 0 < size < 0.1:
+        return f"{value:.1e}" if size < 1e-3 else f"{value:.4f}"
+    return f"{value:,.0f}" if size >= 1e5 or value == round(value) else f"{value:,.2f}"
+
+
+def heading(column: str) -> str:
+    """A column's name in words. The keys of a sweep stay as they were typed."""
+    if "." in column:
+        return column
+    words = column.split("_")
+    unit = _UNITS.get(words[-1]) if len(words) > 1 and words[-2] != "per" else None
+    text = " ".join(_UNITS.get(word, word) for word in (words[:-1] if unit else words))
+    return text[:1].upper() + text[1:] + (f" ({unit})" if unit else "")
+
+
+def rows_of(table: pd.DataFrame, most: int) -> Rows:
+    """Columns that are empty throughout are left out."""
+
+    def cell(column: str, value: Any) -> str:
+        if isinstance(value, bool):
+            return "yes" if value else "no"
+        if isinstance(value, float) and "." in column:
+            return "" if math.isnan(value) else f"{value:.10g}"
+        if isinstance(value, float) and column.endswith("_pu") and value > 0.1:
+            return f"{value:.4f}"
+        return number(value) if isinstance(value, float) else str(value)
+
+    columns = {key: [cell(key, v) for v in table[key].head(most).tolist()] for key in table}
+    kept = [[heading(key), *cells] for key, cells in columns.items() if any(cells)]
+    return [list(row) for row in zip(*kept)]
+
+
+def duration(result: Result) -> str:
+    hours = round(float(result.steps.hours.sum()), 2)
+    return counted(round(hours / 24, 1), "day") if hours > 48 else counted(hours, "hour")
+
+
+def saving(result: Result) -> str:
+    before = result.cost_without_storage
+    share = f" ({100 * result.saving / abs(before):.1f} %)" if before else ""
+    return f"{result.saving:,.2f}{share}"
+
+
+def broken(result: Result) -> list[int]:
+    """How many limits break, without storage and with it."""
+    limits = result.limits
+    return [int((limits.steps_broken[limits.run == run] > 0).sum()) for run in RUNS]
+
+
+def conclusion(result: Result) -> str:
+    before, after = broken(result)
+    money = (
+        f"saves {saving(result)}" if result.saving > -0.005 else f"costs {-result.saving:,.2f} more"
+    )
+    limits = "Every limit holds, with storage and without."
+    if before or after:
+        limits = (
+            f"The feeder breaks {counted(before, 'limit') if before else 'no limit'} without "
+            f"storage, and {after or 'none'} with it."
+        )
+    return f"Storage {money} over {duration(result)}. {limits} {verdict(result)}"
+
+
+def verdict(result: Result) -> str:
+    if (found := result.validation) is None:
+        return "The schedule has not been validated."
+    if not found.passed:
+        return f"{found.engine} does not confirm this result."
+    agrees = (
+        f"{found.engine} agrees within {found.max_voltage_error_pu:.1e} pu at every node and step"
+    )
+    if found.live is not None and not found.live.agrees:
+        return f"{agrees}, with the controls as planned; left to themselves they differ."
+    return f"{agrees}."
+
+
+def _reading(row: Any) -> str:
+    value = f"{row.worst:.{4 if row.unit == 'pu' else 2}f} {row.unit}"
+    return f"{value} (broken in {counted(row.steps_broken, 'step')})" if row.steps_broken else value
+
+
+def before_and_after(result: Result) -> Rows:
+    steps = result.steps
+    rows = [
+        ["", "Limit", "Without storage", "With storage"],
+        ["Cost", "", f"{result.cost_without_storage:,.2f}", f"{result.cost:,.2f}"],
+        ["Peak import", "", *(f"{steps['source_kw' + side].max():,.1f} kW" for side in SIDES)],
+        [
+            "Network losses",
+            "",
+            *(f"{steps['losses_kw' + side] @ steps.hours:,.1f} kWh" for side in SIDES),
+        ],
+    ]
+    for old, new in zip(*(result.limits[result.limits.run == run].itertuples() for run in RUNS)):
+        bound = f"{new.bound:g} {new.unit}" + ("" if new.kind == "hard" else f" ({new.kind})")
+        rows.append([LIMIT_NAMES[new.limit], bound, _reading(old), _reading(new)])
+    return rows
+
+
+def remarks(result: Result) -> Iterator[str]:
+    if own := result.own_control:
+        yield (
+            f"Under the circuit's own control, its storage gives a cost of {own['cost']:,.2f}, "
+            f"a peak of {own['peak_kw']:,.1f} kW, and a change in stored energy of "
+            f"{own['energy_gained_kwh']:+,.1f} kWh."
+        )
+    if (proof := result.certificate) is not None:
+        shares = zip((proof.gap_of_cost, proof.gap_of_saving), ("cost", "saving"))
+        said = "".join(
+            f", {100 * share:.2g} % of the {of}" for share, of in shares if share is not None
+        )
+        given = f" It holds where {' and '.join(proof.conditions)}." if proof.conditions else ""
+        yield (
+            f"Lower bound ({proof.relaxation}): {proof.lower_bound:,.2f}. "
+            f"The gap is {proof.gap:,.4g}{said}.{given}"
+        )
+    if "rank" in (steps := result.steps):
+        exact = (steps["rank"] == 1).sum()
+        yield f"The relaxation has rank one in {exact} of {counted(len(steps), 'step')}."
+    if (found := result.validation) and result.study.formulation != "ac":
+        yield (
+            f"These are the {result.study.formulation} model's figures. "
+            f"In {found.engine} the schedule costs {found.cost:,.2f}."
+        )
+
+
+def notes(result: Result) -> list[str]:
+    return [*result.notes, *(result.validation.notes if result.validation else ())]
+
+
+def findings(result: Result) -> dict[str, list[str]]:
+    """Lists under their titles. Some may be empty."""
+    left = result.limits[(result.limits.run == RUNS[1]) & (result.limits.steps_broken > 0)]
+    found = {
+        "Life until 80 % of the capacity is left": _lives(result),
+        "Limits still broken": [
+            f"{LIMIT_NAMES[row.limit]}: worst at {row.place} in step {row.step}."
+            for row in left.itertuples()
+        ],
+    }
+    if (checked := result.validation) is not None:
+        found["With the feeder's controls live"] = _live(checked.live) if checked.live else []
+        found[f"Validation FAILED in {checked.engine}"] = list(checked.failures)
+    return found
+
+
+def _lives(result: Result) -> list[str]:
+    try:
+        rows = (
+            lifetime(result).itertuples()
+            if any(u.degradation for u in result.study.storage)
+            else ()
+        )
+    except InputError as error:
+        return [f"It cannot be worked out without the feeder. {error}"]
+    return [
+        f"{row.Index}: {row.life_years:.1f} years, {row.life_cycles:,.0f} full cycles."
+        for row in rows
+    ]
+
+
+def _live(live: LiveRun) -> list[str]:
+    breaches = [
+        f"{LIMIT_NAMES[row.Index]}: {_reading(row)}, worst at {row.place} in step {row.step}."
+        for row in live.limits[live.limits.steps_broken > 0].itertuples()
+    ]
+    return [
+        f"They {'do' if live.agrees else 'differ from'} what the plan assumed; "
+        f"the cost is {live.cost:,.2f}.",
+        "Tap and capacitor operations: "
+        f"{live.operations_without_storage} without storage, {live.operations} with it.",
+        *(breaches or ["Every limit holds."]),
+        *([f"They hunt at {counted(live.unsettled_steps, 'step')}."] * bool(live.unsettled_steps)),
+    ]
