@@ -171,7 +171,7 @@ def test_a_rule_that_is_not_convex_gives_no_bound(line):
 
 
 def test_compare(line, tmp_path, capsys):
-    table = mps.compare(line)
+    table = mps.compare(line).table.set_index("formulation")
     assert list(table.index) == ["ac", *APPROXIMATE]
     assert (
         np.all(table.cost["dc"] < table.cost[["ac", "soc"]])

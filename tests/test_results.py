@@ -51,9 +51,10 @@ def test_the_script_replays_in_plain_opendss(result, tmp_path):
 def test_every_released_format_opens_and_validates(sample):
     loaded = mps.load_result(sample / "result")
     assert loaded.validation.passed and mps.validate(loaded).passed
-    assert mps.solve(mps.load_study(sample / "study.toml")).cost == pytest.approx(
-        loaded.cost, rel=1e-5
-    )
+    asked, answer = mps.load_study(sample / "study.toml"), mps.load_answer(sample / "answer")
+    assert mps.solve(asked).cost == pytest.approx(loaded.cost, rel=1e-5)
+    assert mps.validate(answer.results["best"]).passed and answer.figures()
+    assert mps.site(asked).numbers == pytest.approx(answer.numbers, rel=1e-4)
 
 
 def test_a_newer_format_asks_for_an_upgrade(result, tmp_path):

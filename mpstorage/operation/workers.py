@@ -5,6 +5,7 @@ A job carries all that it needs as bytes, so workers share no disk with us.
 
 import gc
 import logging
+import multiprocessing
 import os
 import pickle
 import threading
@@ -68,6 +69,8 @@ def _start_worker(parent: int) -> None:
         os._exit(1)
 
     first = parent if os.name == "posix" else os.getppid()
+    if os.name == "posix":  # nothing forks; but only then does Pyomo's lock die with the process
+        multiprocessing.set_start_method("fork", force=True)
     gc.set_threshold(200_000, 20, 100)
     threading.Thread(target=follow, daemon=True).start()
 

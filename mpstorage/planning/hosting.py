@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mpstorage.errors import InfeasibleError, InputError, SolveError, TimeLimitError
+from mpstorage.errors import InfeasibleError, InputError, PowerFlowError, SolveError, TimeLimitError
 from mpstorage.formats.answer import Answer
 from mpstorage.formats.result import Result
 from mpstorage.operation.controls import with_idle_controls
@@ -26,7 +26,8 @@ from mpstorage.study.questions import Added
 from mpstorage.study.schema import Study
 
 CONTROLS = ("balanced", "per-phase")
-NO_FLOW, NO_LIMIT = "no solution", "none found"
+NUMBERS = {"none": "no_storage_kw", "balanced": "balanced_kw", "per-phase": "per_phase_kw"}
+NO_FLOW, NO_SCHEDULE, NO_LIMIT = "no power flow", "no schedule found", "none found"
 FIRST, LEAST, MOST = 0.02, 1e-4, 1000  # of the feeder's peak power
 GROWTH, CAREFUL_GROWTH = 2.0, 1.2  # controls can mend a breach again, and hide it from long strides
 
@@ -99,10 +100,7 @@ def hosting(study: Study, *, workers: Where = None) -> Answer:
         question="hosting",
         feeder=case.feeder.name,
         conclusion=_conclusion(first, asked.kind, len(plain) - 1),
-        numbers={
-            f"{'no_storage' if own == 'none' else own}_kw": kw
-            for own, kw in zip(first.storage, first.capacity_kw)
-        },
+        numbers={NUMBERS[own]: kw for own, kw in zip(first.storage, first.capacity_kw)},
         tables={"hosting": table},
         results={
             own: jobs.at_home(found[plain[0].new.bus, own][1], case) for own in first.storage[::-1]
@@ -158,12 +156,10 @@ def _try(case: Case, limits: Sequence[Limit]) -> _Trial:
     except TimeLimitError:
         raise
     except SolveError as error:
-        closest = getattr(error, "closest", None)
-        return (
-            _Trial(False)
-            if closest is None
-            else replace(_judged(limits, closest, usual), holds=False)
-        )
+        if (closest := getattr(error, "closest", None)) is not None:
+            return replace(_judged(limits, closest, usual), holds=False)
+        cause = NO_FLOW if isinstance(error, PowerFlowError) else NO_SCHEDULE
+        return _Trial(False, binding=(cause, "", -1))
     return _Trial(True)
 
 
@@ -230,6 +226,8 @@ def _conclusion(rows: pd.DataFrame, kind: str, others: int) -> str:
         cause = "Beyond that the power flow has no solution."
     elif plain.limit == NO_LIMIT:
         cause = "No limit binds even there."
+    elif plain.limit == NO_SCHEDULE:
+        cause = "Beyond that the solver found no schedule."
     else:
         limit = LIMIT_NAMES[plain.limit].lower()
         cause = f"The limit is the {limit}, at {plain.place} in step {plain.step}."

@@ -17,6 +17,8 @@ from mpstorage.study.first_guess import first_guess
 from mpstorage.study.placement import Unit
 from mpstorage.study.schema import Study
 
+NO_SITE = "no site"
+
 
 def site(study: Study, *, workers: Where = None) -> Answer:
     """Rank every bus and phase for a study's first unit, and solve the best few in full.
@@ -56,9 +58,14 @@ def site(study: Study, *, workers: Where = None) -> Answer:
         result = jobs.at_home(jobs.validated(build_case(search.study_with(chosen))), home)
     except InfeasibleError as error:
         raise InfeasibleError(
-            f"None of the {len(table) - 1} sites solved meets the limits; {best.buses or 'none'} "
+            f"None of the {len(table) - 1} sites solved meets the limits; {best.buses} "
             f"comes closest. Raise site.sites or site.solves, or use a larger unit.\n{error}"
         ) from None
+    if search.cut_short:
+        notes.append(
+            f"The search stopped at site.solves = {whole.site.solves}, while the prices left room "
+            "for a better site. Raise it to be sure."
+        )
     if names := jobs.live_breaches(result):
         notes.append(f"At this site, the feeder's controls break {names} when left to themselves.")
     return Answer(
@@ -101,7 +108,7 @@ def _table(search: Search, chosen: Sites) -> pd.DataFrame:
     without = search.rank(Sites())[1]
     rows = [
         {
-            "buses": " + ".join(search.places.all[site].label for site in sorted(sites)),
+            "buses": " + ".join(search.places.all[site].label for site in sorted(sites)) or NO_SITE,
             "cost": (outcome := search.solved[sites]).cost,
             "value": np.nan if outcome.failure else without - search.rank(sites)[1],
             "broken_limits": outcome.broken,
@@ -136,4 +143,7 @@ def _conclusion(search: Search, chosen: Sites, best: pd.Series) -> str:
         else f"sites for {what} each are buses {names}"
     )
     mends = ", and meets hard limits that break without it" * bool(search.solved[Sites()].penalty)
-    return f"The best {where} ({effort}). That is worth {best.value:,.2f} over the horizon{mends}."
+    worth = f"lowers the objective by {best.value:,.2f}"
+    if best.value < 0:
+        worth = f"raises the objective by {-best.value:,.2f}"
+    return f"The best {where} ({effort}). Over the horizon that {worth}{mends}."

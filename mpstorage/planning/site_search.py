@@ -25,6 +25,8 @@ from mpstorage.study.schema import Study
 from mpstorage.study.timeline import HOURS_A_YEAR
 
 BATCH = 2  # not the number of workers, so that the answer does not depend on that
+LEAST_SOLVES = 4
+CLOSE_ENOUGH = 0.002  # of the best site's value: what an unsolved one may still promise
 Sites = frozenset[int]
 
 
@@ -61,12 +63,9 @@ class Search:
     def __init__(self, study: Study, places: Places, pool: Workers) -> None:
         """`study` has the unit that is to be placed."""
         case = places.case
-        self.places, self.solved, self._study, self._pool = (
-            places,
-            dict[Sites, Outcome](),
-            study,
-            pool,
-        )
+        self.places, self._study, self._pool = places, study, pool
+        self.solved: dict[Sites, Outcome] = {}
+        self.cut_short = False
         self._positions = with_idle_controls(case)[0].positions
         dearer = HARD_LIMIT_PENALTY / DEFAULT_LIMIT_PENALTY
         self._prices = {
@@ -136,9 +135,20 @@ class Search:
             self.solve([base | {site} for site in batch])
             tried += batch
             hope = {site: own for site, own in hope.items() if site not in batch}
-            for site in batch if left > len(batch) else ():
+            for site in batch:
                 self._learn(hope, base | {site}, site)
+            best = min(tried, key=lambda site: self.rank(base | {site}))
+            reached = self._penalised(base | {best})
+            doubt = reached - min(hope.values(), default=reached)
+            worth = abs(self.solved[base].objective - self.solved[base | {best}].objective)
+            if len(tried) >= LEAST_SOLVES and doubt <= CLOSE_ENOUGH * worth:
+                break
+        else:
+            self.cut_short |= bool(hope)
         return min((base | {site} for site in tried), key=self.rank, default=base)
+
+    def _penalised(self, sites: Sites) -> float:
+        return self.solved[sites].objective + self.solved[sites].penalty
 
     def _learn(self, hope: dict[int, float], sites: Sites, moved: int | None) -> None:
         """Raise each site's hoped-for objective to what this solve's prices allow."""
@@ -148,7 +158,7 @@ class Search:
         among = np.array([*hope, *([] if moved is None else [moved])], int)
         extra = self._resistance[among] - (0 if moved is None else self._resistance[moved])
         earns = places.unit.total_kva * places.values_per_kva(outcome.prices, among, extra.clip(0))
-        level = outcome.objective + outcome.penalty + (0 if moved is None else earns[-1])
+        level = self._penalised(sites) + (0 if moved is None else earns[-1])
         hope.update(
             {site: max(own, level - gain) for (site, own), gain in zip(hope.items(), earns)}
         )

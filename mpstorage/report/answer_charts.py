@@ -124,7 +124,7 @@ def _site(answer: Answer) -> Iterator[Chart]:
         c.WITH if chosen else c.LIMIT if broken else c.WITHOUT
         for chosen, broken in zip(solved.chosen, solved.broken_limits)
     ]
-    traces = [_labelled("Value", solved.buses.replace("", "none"), solved.value, fill)]
+    traces = [_labelled("Value", solved.buses, solved.value, fill)]
     caption = (
         "What each takes off the objective. The choice is blue; red ones leave a limit broken."
     )

@@ -156,12 +156,15 @@ def map_chart(
 def voltage_map(result: Result) -> Chart:
     bounds = result.limits.groupby("limit").bound.last()
     low, high = bounds.get("v_min_pu", 0.95), bounds.get("v_max_pu", 1.05)
-    layers = {}
-    for run, side in zip(RUNS[::-1], SIDES[::-1]):
-        least, most = (result.buses[f"v_{end}_pu{side}"].to_numpy() for end in ("min", "max"))
-        layers[run.capitalize()] = np.where(least - low < high - most, least, most)
+    nearer_low = result.buses.v_min_pu.min() - low <= high - result.buses.v_max_pu.max()
+    ends = [("Lowest", "v_min_pu"), ("Highest", "v_max_pu")][:: 1 if nearer_low else -1]
+    layers = {
+        f"{end}, {run}": result.buses[column + side].to_numpy()
+        for end, column in ends
+        for run, side in zip(RUNS[::-1], SIDES[::-1])
+    }
     scale = {"colorscale": _VOLTAGE_SCALE, "cmin": low, "cmax": high, "colorbar": colour_bar("pu")}
-    caption = "Each bus where it comes nearest a limit. The scale runs from limit to limit."
+    caption = "Each bus at its worst step and phase. The scale runs from limit to limit."
     return map_chart(result, "map", "Voltage along the feeder", caption, layers, scale)
 
 

@@ -18,6 +18,7 @@ _TITLES = {
     "hosting": "Hosting capacity",
     "sweep": "Scenarios",
 }
+_LEFT_TO_CSV = ["cost_without_storage", "objective", "losses_kwh"]
 _TABLES = {"days": "Representative days", "ranking": "Buses by marginal value"}
 
 
@@ -59,7 +60,7 @@ def _scope(result: Result) -> str:
 
 def _tiles(result: Result) -> Iterator[tuple[str, str, str]]:
     before, after = words.broken(result)
-    peaks = (words.number(round(result.steps["source_kw" + side].max(), 1)) for side in words.SIDES)
+    peaks = (f"{result.steps['source_kw' + side].max():,.1f}" for side in words.SIDES)
     yield f"Saving over {words.duration(result)}", words.saving(result), ""
     yield "Limits broken, without → with", f"{before} → {after}", "bad" if after else "good"
     yield "Peak import (kW)", " → ".join(peaks), ""
@@ -81,7 +82,7 @@ def _result(result: Result) -> Iterator[str]:
         checks = [
             [
                 row.Index.capitalize(),
-                f"{row.error:.1e}",
+                f"{row.error:.1e}" if row.error else "0",
                 f"{row.tolerance:.1e}",
                 row.unit,
                 row.place,
@@ -125,7 +126,9 @@ def _answer(answer: Answer) -> Iterator[str]:
     )
     verdict = ("Passed", "good") if answer.passed else ("Not passed", "bad")
     yield markup.tiles([*numbers, ("Validation", *verdict)])
-    yield _table(answer.table, MOST_ROWS, answer.question)
+    yield _table(
+        answer.table.drop(columns=_LEFT_TO_CSV, errors="ignore"), MOST_ROWS, answer.question
+    )
     yield markup.drawn(answer_charts.charts_of(answer))
     for name in _TABLES.keys() & answer.tables:
         yield markup.tag("h3", _TABLES[name]) + _table(answer.tables[name], MOST_RANKED, name)

@@ -163,7 +163,7 @@ def _voltage(result: Result, clock: _Clock) -> Chart:
             clock.line(run, high, colour, legendgroup=run, fill="tonexty", fillcolor=fill),
         ]
     traces += [*_limit(result, clock, "v_min_pu", "Limits"), *_limit(result, clock, "v_max_pu", "")]
-    caption = "From the lowest to the highest, wherever a load, generator or converter connects."
+    caption = "Lowest to highest, wherever power is drawn or fed in."
     layout = c.panels(clock.axis, c.axis("Voltage (pu)", hoverformat=".4f"))
     return Chart("voltage", "Voltage band", caption, traces, layout, wide=False)
 
@@ -261,13 +261,12 @@ def _operating_points(result: Result) -> Chart:
 
 def _losses(result: Result) -> Chart:
     steps, units = result.steps, result.units.drop_duplicates("storage")
-    use, hours = (
-        result.storage.merge(units[["storage", "charge_efficiency", "discharge_efficiency"]]),
-        steps.hours.to_numpy(),
+    use, hours = result.storage, steps.hours.to_numpy()
+    into, out_of = (
+        use.storage.map(dict(zip(units.storage, units[key]))).astype(float)
+        for key in ("charge_efficiency", "discharge_efficiency")
     )
-    cells = use.charge_kw * (1 - use.charge_efficiency) + use.discharge_kw * (
-        1 / use.discharge_efficiency - 1
-    )
+    cells = use.charge_kw * (1 - into) + use.discharge_kw * (1 / out_of - 1)
     kwh = {
         "Lines and transformers": [steps["losses_kw" + side] @ hours for side in SIDES],
         "Converter copper": [

@@ -38,19 +38,31 @@ def heading(column: str) -> str:
     return text[:1].upper() + text[1:] + (f" ({unit})" if unit else "")
 
 
+def _cells(column: str, values: pd.Series) -> list[str]:
+    """Numbers get the same decimals down a column, unless they are tiny."""
+    if values.dtype.kind == "b":
+        return ["yes" if own else "no" for own in values]
+    if values.dtype.kind != "f":
+        if column in ("limit", "broken_limits", "eased_limits"):
+            listed = (own.split(", ") for own in values)
+            return [", ".join(LIMIT_NAMES.get(key, key).lower() for key in own) for own in listed]
+        return ["" if column == "step" and own < 0 else str(own) for own in values]
+    sizes = values.abs().dropna()
+    if "." in column:
+        style = ".10g"
+    elif "error" in column or 0 < sizes.max() < 1e-3:
+        style = ".1e"
+    elif column.endswith("_pu") or sizes.max() < 1:
+        style = "z.4f"
+    else:
+        style = "z,.0f" if sizes.min() >= 1e5 or (sizes % 1 == 0).all() else "z,.2f"
+    return [format(own, style) if math.isfinite(own) else "" for own in values]
+
+
 def rows_of(table: pd.DataFrame, most: int) -> Rows:
     """Columns that are empty throughout are left out."""
 
-    def cell(column: str, value: Any) -> str:
-        if isinstance(value, bool):
-            return "yes" if value else "no"
-        if isinstance(value, float) and "." in column:
-            return "" if math.isnan(value) else f"{value:.10g}"
-        if isinstance(value, float) and column.endswith("_pu") and value > 0.1:
-            return f"{value:.4f}"
-        return number(value) if isinstance(value, float) else str(value)
-
-    columns = {key: [cell(key, v) for v in table[key].head(most).tolist()] for key in table}
+    columns = {key: _cells(key, table[key].head(most)) for key in table}
     kept = [[heading(key), *cells] for key, cells in columns.items() if any(cells)]
     return [list(row) for row in zip(*kept)]
 

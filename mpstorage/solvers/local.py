@@ -17,7 +17,6 @@ from mpstorage.solvers.point import Quantities
 from mpstorage.solvers.program import Program
 from mpstorage.solvers.subproblem import LocalModel
 
-PROXIMITY = 1e-6  # of the objective's scale, for a move of an injection's whole size
 REUSE_FROM = 20_000  # nodes times set-points
 SAME_WEIGHTS = 0.05
 
@@ -48,12 +47,13 @@ class Lineariser:
         flow: Flow,
         around: Reals,
         weights: Reals,
-        scale: float,
+        proximity: float,
         near_pu: float,
     ) -> LocalModel:
         """Newton's model at the (steps, set-points) dispatch `around`.
 
-        Derivatives from an operating point less than `near_pu` away may be reused.
+        `proximity` is the cost of a move by an injection's whole size. Derivatives from an
+        operating point less than `near_pu` away may be reused.
         """
         case, count = self._case, self.columns.shape[1]
         own = np.array([self._program.column(variable) for variable in quantities.variables], int)
@@ -75,7 +75,7 @@ class Lineariser:
             self._fill(
                 model, quantities, flow, quantities.by_step(weights, case.steps), near_pu * large
             )
-        model.curvature[:] += np.diag(PROXIMITY * scale / np.repeat(case.size_kva, 2) ** 2)
+        model.curvature[:] += np.diag(proximity / np.repeat(case.size_kva, 2) ** 2)
         return model
 
     def _fill(

@@ -25,6 +25,7 @@ from mpstorage.solvers.trust import SMALLEST_RADIUS, UNBOUNDED, TrustRegion
 log = logging.getLogger(__name__)
 
 REUSING_ROUNDS = 8  # after these, every derivative is found afresh
+LEAST_PROXIMITY, MOST_PROXIMITY = 1e-6, 1e-3  # of the objective's scale
 ROUGH_ERROR = 2e-2
 ROUGH_TOLERANCE = 1e-3  # of the solver, while the local model is still far off
 
@@ -57,6 +58,7 @@ class Reduced:
         self._driver.set_objective(objective + self._sides.penalty(scale), scale)
         self._cuts.add(case.instruments.read_flow(self._flow), margin=0.5)
         region, weights, error, errors = TrustRegion(case.steps), None, 1.0, np.ones(case.steps)
+        proximity = LEAST_PROXIMITY
         for number in range(case.study.solver.max_rounds):
             self.rounds += 1
             program.update()
@@ -65,7 +67,9 @@ class Reduced:
             around = np.ascontiguousarray(self._injections).view(float)
             rough = error >= ROUGH_ERROR
             near_pu = 0.0 if number >= REUSING_ROUNDS else 1e-2 if rough else 1e-3
-            local = self._lineariser.model(quantities, self._flow, around, weights, scale, near_pu)
+            local = self._lineariser.model(
+                quantities, self._flow, around, weights, proximity * scale, near_pu
+            )
             tolerance = ROUGH_TOLERANCE if rough else TOLERANCE
             found = self._solve(
                 local, region, tolerance, barrier=float(np.clip(error / 3, 1e-9, 1e-1))
@@ -103,6 +107,8 @@ class Reduced:
             ):
                 prices = partial(quantities.prices, case, self._flow, weights)
                 return Point(self._injections, self._flow.voltage, readings, case.positions, prices)
+            if 0.3 * before.max() < error < 1e-3:  # set-points that nothing prices are drifting
+                proximity = min(10 * proximity, MOST_PROXIMITY)
             region.update(move, unseen | (errors < 0.3 * before), errors < AGREEMENT)
         raise SolveError(
             f"The reduced method did not converge in {case.study.solver.max_rounds} rounds: its "

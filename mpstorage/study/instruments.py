@@ -242,6 +242,6 @@ class Instruments:
     def conductor_name(self, index: int) -> str:
         conductor, network = self.rated[index], self.network
         element = network.elements[network.conductor_element[conductor]]
-        return (
-            f"{element.name} phase {phase_name(network.number[network.conductor_node[conductor]])}"
-        )
+        number = int(network.number[network.conductor_node[conductor]])
+        wire = f"phase {phase_name(number)}" if 1 <= number <= 3 else f"conductor {number}"
+        return f"{element.name} {wire}"

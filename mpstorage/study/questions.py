@@ -104,7 +104,7 @@ class Site(Section):
     buses: tuple[Name, ...] = ()
     sites: Annotated[Count, Field(le=100)] = 1
     site_cost: NotNegative = 0.0
-    solves: Count = 6
+    solves: Count = 12
 
     _listed = field_validator("buses", mode="before")(_one_or_more)
 
