@@ -5,9 +5,9 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
-import opendssdirect
 
 import mpstorage as mps
+from mpstorage.formats.opendss.loading import library
 from validation import generated
 
 ROOT = Path(__file__).parent.parent
@@ -102,7 +102,7 @@ def random_study(folder, kind, seed, buses=12, steps=6):
 @cache
 def _context():
     folder = Path.cwd()
-    context = opendssdirect.NewContext()
+    context = library().NewContext()
     os.chdir(folder)
     return context
 

@@ -1,14 +1,16 @@
 """DSS scripts as Windows users have them."""
 
+import subprocess
+import sys
 import tracemalloc
 from pathlib import Path
 
-import opendssdirect
 import pytest
 from support import LINE, script
 
 import mpstorage as mps
 from mpstorage.formats.opendss import engine
+from mpstorage.formats.opendss.loading import library
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
@@ -39,12 +41,12 @@ def test_a_run_script_launches_and_writes_nothing(tmp_path):
     ]
     path = script(tmp_path, "\n".join(lines), name="run.dss")
     folder = Path.cwd()
-    opendssdirect.Text.Command("Clear")
-    opendssdirect.Text.Command("New Circuit.mine")
+    library().Text.Command("Clear")
+    library().Text.Command("New Circuit.mine")
     found = mps.check(path)
     assert found.passed and "show (1)" in found.notes[0]
     assert sorted(p.name for p in tmp_path.iterdir()) == ["feeder.dss", "run.dss"]
-    assert Path.cwd() == folder and opendssdirect.Circuit.Name() == "mine"
+    assert Path.cwd() == folder and library().Circuit.Name() == "mine"
 
 
 def test_a_user_library_is_not_loaded(tmp_path):
@@ -80,3 +82,20 @@ def test_repeated_imports_keep_nothing(tmp_path):
     tracemalloc.stop()
     assert sizes[-1][0] - sizes[9][0] < 1_000_000
     assert sizes[-1][1] == sizes[0][1]  # a discarded engine context would leak
+
+
+IN_A_LATER_THREAD = """
+import os, sys
+from concurrent.futures import ThreadPoolExecutor
+os.environ["EARLY"] = "1"
+import mpstorage as mps
+mps.from_opendss(sys.argv[1])
+os.environ.update({f"LATE{number}": "1" for number in range(1000)})
+reused = [bytes([7]) * size for size in range(520, 9000, 8) for _ in range(20)]
+print(ThreadPoolExecutor().submit(mps.check, sys.argv[1]).result().passed, os.environ["EARLY"])
+"""
+
+
+def test_a_new_thread_may_use_the_engine_after_the_environment_has_grown(tmp_path):
+    command = [sys.executable, "-c", IN_A_LATER_THREAD, script(tmp_path)]
+    assert subprocess.check_output(command, text=True).split() == ["True", "1"]

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from mpstorage.formats.opendss.loading import library
 from mpstorage.network.arrays import Phasors, Reals
 
 PRECISE = "Set tolerance=1e-10 maxiterations=1000"
@@ -81,12 +82,11 @@ def phasors(pairs: Any) -> Phasors:
 
 @contextmanager
 def private_engine() -> Iterator[Engine]:
-    import opendssdirect
-
     with (
         _lock,
         tempfile.TemporaryDirectory(prefix="mpstorage-", ignore_cleanup_errors=True) as scratch,
     ):
+        opendssdirect = library()
         basic = opendssdirect.Basic
         switches = (basic.AllowChangeDir, basic.AllowEditor, basic.AllowDOScmd)
         before, folder = [switch() for switch in switches], Path.cwd()
