@@ -5,6 +5,7 @@ import pytest
 from support import STIFF, script, study, validated
 
 import mpstorage as mps
+from mpstorage.planning.size_model import JointDays
 
 IDEAL = {"bus": "home", "rating_kva": 20, "energy_kwh": 50}
 IDEAL |= {"charge_efficiency": 1, "discharge_efficiency": 1}
@@ -55,6 +56,24 @@ def test_the_cheapest_size_that_clears_has_its_own_copper_loss(home, r_pu):
     assert sized(asked)[1] == pytest.approx((kva, 4 * kva), rel=0.011)
     with pytest.raises(mps.InfeasibleError, match="No size up to 8 kVA"):
         mps.size(asked.replace(size=costs | {"max_kva": 8}))
+
+
+def test_a_wider_range_that_fails_keeps_the_size_found_and_says_so(home, monkeypatch):
+    real = JointDays._shares
+
+    def up_to_20_kva(self, tops):
+        if tops["storage1"].kva > 20:
+            raise mps.SolveError("no optimum")
+        return real(self, tops)
+
+    monkeypatch.setattr(JointDays, "_shares", up_to_20_kva)
+    unit = IDEAL | {"rating_kva": 5, "energy_kwh": 60}
+    costs = PLAIN | {"kva_cost": 100, "kwh_cost": 100}
+    answer, found = sized(
+        study(home, minutes=720, profiles={"export_price": 0}, storage=[unit], size=costs)
+    )
+    assert found == pytest.approx((20, 240), rel=6e-3)
+    assert any("best size up to 20 kVA" in note for note in answer.notes)
 
 
 def test_a_demand_charge_is_paid_once_for_all_days(home):

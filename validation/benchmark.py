@@ -59,6 +59,9 @@ def one_pass(data: Path, peer: str, out: Path) -> dict[str, Cost]:
         ),
         "reduced": timed("solve", studies / "ieee123_hourly.toml", "reduced"),
         "full": timed("solve", studies / "ieee123_hourly.toml", "full"),
+        "site": timed("site", studies / "ieee123_hourly.toml"),
+        "one worker": timed("sweep", studies / "ieee123_hourly.toml", 1),
+        "two workers": timed("sweep", studies / "ieee123_hourly.toml", 2),
         "distopf": timed("distopf", python=peer),
         "base": timed("scaled", buses, steps),
         "steps": timed("scaled", buses, 10 * steps),
@@ -103,6 +106,10 @@ def main() -> int:
         lead >= 4,
     )
     row("The same with the full model", f"{cost['full'].seconds / ours:.1f} times as long")
+    solves = cost["site"].seconds / ours
+    row("Siting on the same study", f"{solves:.1f} times as long", "10 times", solves <= 10)
+    gain = cost["one worker"].seconds / cost["two workers"].seconds
+    row("A sweep of 64 cases, two workers", f"{gain:.2f} times as fast", "1.6 times", gain >= 1.6)
     for grown in ("steps", "nodes"):
         longer, larger = (big / small for big, small in zip(cost[grown], cost["base"]))
         measured = f"{longer:.1f} times the time, {larger:.1f} times the memory"

@@ -17,7 +17,8 @@ from typing import NamedTuple
 import mpstorage as mps
 from validation import generated
 
-POWER_MODELS_COST = 70_435.5
+POWER_MODELS_COST = 70_435.5  # its tests allow 1 either way
+POWER_MODELS_KW = (-4_474.06, -5_956.66)  # each unit's power at every step
 REFERENCE = ("ieee13_day", "ieee123_hourly")
 MORE_REFERENCE = ("ieee123_day", "european_lv_hourly", "european_lv_day", "ieee8500_day")
 
@@ -113,12 +114,16 @@ def untouched(data: Path, case: Untouched) -> bool:
 
 
 def power_models_case(data: Path) -> bool:
+    """Judged by the schedule, and by the cost to the one decimal that PowerModels gives."""
     result = mps.solve(mps.load_study(data / "studies" / "case5_storage.toml"))
     verdict, gap = mps.validate(result), result.cost - POWER_MODELS_COST
-    passed = verdict.passed and abs(gap) < 2e-5 * POWER_MODELS_COST
+    kw = result.converter.groupby(["step", "storage"]).p_kw.sum().unstack().to_numpy()
+    off = float(abs(kw - POWER_MODELS_KW).max())
+    passed = verdict.passed and off < 0.05 and abs(round(gap, 1)) <= 1
     print(
-        f"{'ok' if passed else 'FAIL'} case5_storage: "
-        f"cost {result.cost:.3f}, {gap:+.3f} from PowerModels' tests; judged by {verdict.engine}"
+        f"{'ok' if passed else 'FAIL'} case5_storage: cost {result.cost:.3f}, {gap:+.3f} from "
+        f"PowerModels' tests ({'within' if abs(gap) <= 1 else 'NOT within'} 1 before rounding); "
+        f"powers within {off:.3f} kW; judged by {verdict.engine}"
     )
     return passed
 

@@ -17,6 +17,7 @@ import psutil
 from validation import generated
 
 Job = Callable[[], object]
+SHARES = [0.65, 0.7, 0.75, 0.8, 0.85, 0.9, 0.95, 1.0]
 
 
 def solve(study_file: str, method: str) -> Job:
@@ -24,6 +25,27 @@ def solve(study_file: str, method: str) -> Job:
 
     study, solve = mps.load_study(study_file).replace(solver={"method": method}), mps.solve
     return lambda: solve(study)
+
+
+def site(study_file: str) -> Job:
+    import mpstorage as mps
+
+    study, site = mps.load_study(study_file), mps.site
+    return lambda: site(study)
+
+
+def sweep(study_file: str, workers: str) -> Job:
+    """Starting the workers counts."""
+    import mpstorage as mps
+
+    grid = {"storage.energy_kwh.times": SHARES, "profiles.load_scale.times": SHARES}
+    study, sweep = mps.load_study(study_file).replace(sweep={"grid": grid}), mps.sweep
+
+    def job() -> None:
+        if not sweep(study, workers=int(workers)).passed:
+            sys.exit("A case of the sweep failed.")
+
+    return job
 
 
 def distopf() -> Job:
@@ -76,5 +98,7 @@ def measure(job: Job) -> dict[str, float]:
 
 
 if __name__ == "__main__":
-    jobs: dict[str, Callable[..., Job]] = {"solve": solve, "distopf": distopf, "scaled": scaled}
+    jobs: dict[str, Callable[..., Job]] = {
+        own.__name__: own for own in (solve, site, sweep, distopf, scaled)
+    }
     print(json.dumps(measure(jobs[sys.argv[1]](*sys.argv[2:]))))

@@ -149,12 +149,19 @@ class JointDays:
         most = {name: np.minimum(MOST_GROWTH * np.array(own), caps) for name, own in stated.items()}
         tops = {name: np.minimum(GROWTH * np.array(own), caps) for name, own in stated.items()}
         tried, shrunk = list[dict[str, Rating]](), set[str]()
+        found: dict[str, Rating] = {}
         while (ranges := {name: Rating(*top.tolist()) for name, top in tops.items()}) not in tried:
             tried.append(ranges)
             log.info("Sizing on %d days, in range %d", len(self._days.days), len(tried))
             try:
                 shares = self._shares(ranges)
             except SolveError as error:
+                if found and not isinstance(error, InfeasibleError | TimeLimitError):
+                    notes.append(
+                        f"This is the best size up to {_named(tried[-2])}. Another may be better, "
+                        f"but the search up to {_named(ranges)} did not converge."
+                    )
+                    break
                 tops = {name: np.minimum(GROWTH * top, most[name]) for name, top in tops.items()}
                 stuck = any(
                     {n: Rating(*t.tolist()) for n, t in tops.items()} == own for own in tried
@@ -187,10 +194,14 @@ class JointDays:
         return found
 
 
-def _explained(error: SolveError, tops: Mapping[str, Rating]) -> SolveError:
-    sizes = ", ".join(
+def _named(tops: Mapping[str, Rating]) -> str:
+    return ", ".join(
         f'{top.kva:g} kVA and {top.kwh:g} kWh for "{name}"' for name, top in tops.items()
     )
+
+
+def _explained(error: SolveError, tops: Mapping[str, Rating]) -> SolveError:
+    sizes = _named(tops)
     if isinstance(error, InfeasibleError):
         return InfeasibleError(
             f"No size up to {sizes} meets the limits. Steps count through the representative "
