@@ -50,6 +50,14 @@ def test_many_converters_reach_the_full_models_optimum(tmp_path):
     assert reduced.cost == pytest.approx(full.cost, rel=1e-6)
 
 
+def test_a_unit_that_could_collapse_the_feeder_is_held_by_the_limits(tmp_path):
+    unit = UNIT | {"rating_kva": 12_000, "energy_kwh": 36_000}
+    limits = {"v_min_pu": 0.95, "v_max_pu": 1.05, "thermal": False}
+    asked = study(script(tmp_path), (20, 30, 150, 90, 40, 120), storage=[unit], limits=limits)
+    reduced, full = both(asked)
+    assert reduced.cost == pytest.approx(full.cost, rel=1e-5)
+
+
 @pytest.mark.parametrize("model", range(1, 9))
 def test_a_stressed_feeder_converges_with_each_load_model(tmp_path, model):
     more = f"BatchEdit Load..* model={model} zipv=[.3 .3 .4 .2 .3 .5 .5]"

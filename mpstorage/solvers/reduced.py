@@ -26,6 +26,7 @@ log = logging.getLogger(__name__)
 
 REUSING_ROUNDS = 8  # after these, every derivative is found afresh
 LEAST_PROXIMITY, MOST_PROXIMITY = 1e-6, 1e-3  # of the objective's scale
+MOST_SWING_PU = 0.1  # in one round; beyond it an iterate may land near voltage collapse
 ROUGH_ERROR = 2e-2
 ROUGH_TOLERANCE = 1e-3  # of the solver, while the local model is still far off
 
@@ -137,22 +138,23 @@ class Reduced:
         return self._solve(local, region, tolerance, barrier)
 
     def _move_towards(self, target: Phasors, region: TrustRegion) -> tuple[Phasors, Flow, bool]:
-        """As far as the power flow has a solution, and whether that is all the way."""
-        share = 1.0
-        while True:
-            trial = target + (1 - share) * (self._injections - target)
+        """As far as the power flow stays close to the present one, and whether that is all."""
+        share, before = np.ones(len(target)), np.abs(self._flow.port_voltage)
+        move = np.abs((target - self._injections).view(float) / self._size).max(axis=1, initial=0)
+        while share.min() > 1e-3:
+            trial = target + (1 - share[:, None]) * (self._injections - target)
             try:
-                return (
-                    trial,
-                    self.problem.case.flow(trial, self._flow, self._sides.held),
-                    share == 1,
-                )
+                flow = self.problem.case.flow(trial, self._flow, self._sides.held)
             except PowerFlowError:
                 share /= 2
-                if share < 1e-3:
-                    raise SolveError(
-                        "The optimum lies where the power flow loses its solution. Set "
-                        "limits.v_min_pu, or use smaller units."
-                    ) from None
-                move = np.abs((target - self._injections).view(float) / self._size).max(axis=1)
                 region.radius = np.minimum(region.radius, np.maximum(share * move, 0.05))
+                continue
+            swing = np.abs(np.abs(flow.port_voltage) - before).max(axis=1, initial=0)
+            if not (far := swing > MOST_SWING_PU).any():
+                return trial, flow, bool((share == 1).all())
+            share[far] *= np.maximum(0.7 * MOST_SWING_PU / swing[far], 0.3)
+            region.radius[far] = np.minimum(region.radius, share * move)[far]
+        raise SolveError(
+            "The optimum lies where the power flow loses its solution. Raise limits.v_min_pu, or "
+            "use smaller units."
+        )
