@@ -36,14 +36,14 @@ def at(asked, *buses, **keys):
     ids=str,
 )
 def test_the_marginal_value_is_what_a_small_unit_earns(tmp_path, keys):
-    asked = generated_study(tmp_path, "radial", 6, 1e-3, **keys)
+    asked = generated_study(tmp_path, "radial", 6, 2e-4, **keys)
     answer = mps.site(asked.replace(site={"solves": 1}))
     ranking = answer.tables["ranking"].set_index(["bus", "phases"]).value_per_kva
     assert ranking.is_monotonic_decreasing
     for bus, phases in (("b6", "abc"), ("b3", "b")):
         result = at(asked, bus, phases=phases)
         earned = (result.cost_without_storage - result.objective) / asked.storage[0].rating_kva
-        assert ranking[bus, phases] == pytest.approx(earned, rel=2e-3)
+        assert ranking[bus, phases] == pytest.approx(earned, rel=5e-4)
 
 
 @pytest.mark.parametrize("kind", ["radial", "meshed", "four-wire", "delta"])

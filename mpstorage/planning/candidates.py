@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import combinations
 from typing import NamedTuple
 
@@ -46,9 +47,13 @@ class Places:
         self, prices: Phasors, among: Indices, network: Reals | None = None
     ) -> Reals:
         points = self.points[:, among]
-        return values_per_kva(
-            self.case, self.unit, prices.T[points].swapaxes(1, 2), points != UNUSED, network
-        )
+        own_prices, own_pu = (own.T[points].swapaxes(1, 2) for own in (prices, self._pu))
+        return values_per_kva(self.case, self.unit, own_prices, own_pu, points != UNUSED, network)
+
+    @cached_property
+    def _pu(self) -> Reals:
+        """(steps, points) with the storage idle."""
+        return np.abs(self.case.instruments.point_rows @ self.case.usual_flow.voltage.T).T
 
     def resistances(self, among: Indices) -> Reals:
         """What each meets in the network, on the rating of one of the unit's phases."""

@@ -24,7 +24,7 @@ class _Converter:
 
     price: Phasors
     share: Reals  # of the rating; zero where it is off
-    resistance: float
+    resistance: Reals  # over the squared voltage
     network: Reals  # the price of a phase's squared loading, for what it loses in the network
     direction: complex | None  # of the power, where the power factor is fixed
 
@@ -44,18 +44,21 @@ class _Converter:
 
 
 def values_per_kva(
-    case: Case, unit: Unit, prices: Phasors, used: Flags, network: Reals | None = None
+    case: Case, unit: Unit, prices: Phasors, pu: Reals, used: Flags, network: Reals | None
 ) -> Reals:
-    """(places,) from (phases, steps, places) prices per MWh, and (phases, places) that are used.
+    """(places,) from (phases, steps, places) prices per MWh and voltages in pu.
 
-    `network` is (places,): the network's resistance, in pu of a phase's rating.
+    `used` is (phases, places). `network` is (places,): its resistance, in pu of a phase's rating.
     """
     spec, weight = unit.spec, case.study.objective
-    share = used / used.sum(axis=0)
+    share, resistance = used / used.sum(axis=0), unit.r_pu.mean() / np.maximum(pu, 0.1) ** 2
     if spec.control == "balanced" or (
         unit.three_wire and case.feeder.wiring.has_return(unit.nodes[0])
     ):
-        prices, share = (prices * share[:, None]).sum(axis=0)[None], np.ones((1, share.shape[1]))
+        prices, resistance = (
+            (own * share[:, None]).sum(axis=0)[None] for own in (prices, resistance)
+        )
+        share = np.ones((1, share.shape[1]))
     lost = (weight.cost * np.minimum(case.price, case.export_price) + weight.losses).clip(0)
     bend = np.outer(lost, np.zeros(share.shape[1]) if network is None else network)
     direction = 1 + 1j * kvar_per_kw(spec.power_factor or 1.0)
@@ -64,7 +67,7 @@ def values_per_kva(
         _Converter(
             prices[:, :, own],
             share[:, None, own] * unit.status[:, None],
-            float(unit.r_pu.mean()),
+            resistance[:, :, own],
             bend[:, own],
             None if spec.reactive == "free" else direction / abs(direction),
         )
