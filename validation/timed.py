@@ -3,6 +3,7 @@
 Importing libraries counts towards neither.
 """
 
+import gc
 import json
 import sys
 import tempfile
@@ -35,9 +36,10 @@ def site(study_file: str) -> Job:
 
 
 def sweep(study_file: str, workers: str) -> Job:
-    """Starting the workers counts."""
+    """Starting the workers counts. One worker is this process, set up as the command sets it."""
     import mpstorage as mps
 
+    gc.set_threshold(200_000, 20, 100)
     grid = {"storage.energy_kwh.times": SHARES, "profiles.load_scale.times": SHARES}
     study, sweep = mps.load_study(study_file).replace(sweep={"grid": grid}), mps.sweep
 
