@@ -62,7 +62,7 @@ def test_cases_from_a_spreadsheet_keep_their_labels_as_text(home, tmp_path):
         "Case;storage.energy_kwh\r\n=1+1;12,5\r\ngrößer;\r\n", encoding="cp1252"
     )
     asked = home.replace(sweep={"file": tmp_path / "cases.csv"})
-    mps.sweep(asked, workers=1, out=tmp_path / "out")
+    assert "not UTF-8" in mps.sweep(asked, workers=1, out=tmp_path / "out").notes[0]
     table = mps.load_answer(tmp_path / "out").table
     assert list(table.case) == ["=1+1", "größer"]
     assert list(table.saving) == pytest.approx([1.0, 0.8], abs=1e-4)

@@ -106,7 +106,8 @@ class _Cases:
 
     def __post_init__(self) -> None:
         self.study = self.study.replace(feeder=self._feeder(self.study.feeder)[0])
-        self.changes = cases_of(self.study)
+        self.changes = cases_of(self.study, notes := list[str]())
+        self.notes |= dict.fromkeys(notes)
 
     def _feeder(self, given: Feeder | Path) -> tuple[Feeder, str]:
         if given not in self._feeders:

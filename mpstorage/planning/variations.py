@@ -20,10 +20,10 @@ _NO_EFFECT = ("size", "site", "hosting", "sweep", "learning")
 _BY_NAME = ("elements", "soft")  # tables whose keys are the user's
 
 
-def cases_of(study: Study) -> list[dict[str, Any]]:
+def cases_of(study: Study, notes: list[str]) -> list[dict[str, Any]]:
     """Each row of the table, at each point of the grid. Raises for any key that is unknown."""
     asked = study.sweep
-    rows = list(asked.cases) if asked.file is None else read_cases(asked.file, LABEL)
+    rows = list(asked.cases) if asked.file is None else read_cases(asked.file, LABEL, notes)
     if not (rows or asked.grid):
         raise InputError(
             "sweep: the study lists no variations. Add [sweep.grid] with a line such as "

@@ -13,9 +13,14 @@ from mpstorage.study.questions import PATH_KEYS
 _TRUTH = {"true": True, "false": False}
 
 
-def read_cases(name: Path, label: str) -> list[dict[str, Any]]:
+def read_cases(name: Path, label: str, notes: list[str]) -> list[dict[str, Any]]:
     """An empty cell keeps the study's own value. Paths are relative to the table."""
     cells = from_file(path := locate(name), [label], None, None)
+    if cells.guessed_encoding:
+        notes.append(
+            f"{path.name} is not UTF-8, and was read as Western European text. If its letters look "
+            "wrong, save it as UTF-8 or xlsx."
+        )
     rows: list[dict[str, Any]] = [{} for _ in cells.rows]
     header = [own.lower() for own in cells.header]
     for position in range(max(len(own) for _, own in cells.rows)):

@@ -6,7 +6,7 @@ import re
 import warnings
 import zipfile
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice, pairwise
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -31,6 +31,7 @@ class Cells:
     header: list[str]
     rows: list[Row]
     comma_separated: bool = False
+    guessed_encoding: bool = False
 
     def place(self, index: int) -> str:
         return f"{self.source}, {self.row_word} {self.rows[index][0]}"
@@ -84,7 +85,7 @@ def from_file(path: Path, wanted: Sequence[str], sheet: str | None, encoding: st
         raise InputError(f"{path}: this kind of workbook cannot be read. Save it as xlsx or CSV.")
     if sheet is not None:
         raise InputError(f"{path}: a text file has no sheets. Remove profiles.sheet.")
-    text = read_text(path, MOST_MEGABYTES, encoding).content
+    text, guessed = read_text(path, MOST_MEGABYTES, encoding)
     hint = re.match(r'"?sep=(.)"?[;,\t]*\n', text, re.IGNORECASE)
     try:
         scores = {
@@ -95,7 +96,8 @@ def from_file(path: Path, wanted: Sequence[str], sheet: str | None, encoding: st
         rows = list(islice(_split(text, best), MOST_ROWS + 1))
     except csv.Error as error:
         raise InputError(f"{path}: not a CSV file ({error}). Check its quotes.") from None
-    return _below_header(str(path), "line", rows, wanted, comma_separated=best == ",")
+    cells = _below_header(str(path), "line", rows, wanted)
+    return replace(cells, comma_separated=best == ",", guessed_encoding=guessed)
 
 
 def _split(text: str, delimiter: str) -> Iterator[Row]:
@@ -117,13 +119,7 @@ def _name(cell: Any) -> str:
     return "" if is_blank(cell) else str(cell).strip()
 
 
-def _below_header(
-    source: str,
-    row_word: str,
-    rows: list[Row],
-    wanted: Sequence[str],
-    comma_separated: bool = False,
-) -> Cells:
+def _below_header(source: str, row_word: str, rows: list[Row], wanted: Sequence[str]) -> Cells:
     if len(rows) > MOST_ROWS:
         raise InputError(f"{source}: the table has more than {MOST_ROWS:,} rows. Shorten it.")
     at, _ = _header(rows[:MOST_TITLE_ROWS], wanted)
@@ -137,7 +133,7 @@ def _below_header(
     header = [_name(cell) for cell in rows[at][1]]
     while header and not header[-1]:
         header.pop()
-    found = Cells(source, row_word, header, filled, comma_separated)
+    found = Cells(source, row_word, header, filled)
     for index, (_, cells) in enumerate(filled):
         if row_word == "line" and not all(map(is_blank, cells[len(rows[at][1]) :])):
             raise InputError(
