@@ -51,6 +51,11 @@ def some(names: Iterable[object], most: int = 5) -> str:
     return ", ".join(listed[:most]) + rest
 
 
+def amount(value: float) -> str:
+    """To six digits, with thousands marked and no exponent for a large one."""
+    return f"{value:,.0f}" if abs(value) >= 1e5 else f"{value:,g}"
+
+
 def counted(count: float, noun: str) -> str:
     ending = "" if count == 1 else "es" if noun.endswith("s") else "s"
-    return f"{count:,g} {noun}{ending}"
+    return f"{amount(count)} {noun}{ending}"

@@ -177,7 +177,6 @@ def test_compare(line, tmp_path, capsys):
         np.all(table.cost["dc"] < table.cost[["ac", "soc"]])
         and table.max_voltage_error_pu["ac"] < 1e-6
     )
-    assert (
-        main(["compare", str(tmp_path / "feeder.dss"), "--formulation", "ac", "dc", "--quiet"]) == 0
-    )
+    flags = ["--formulation", "ac", "dc", "--quiet", "--out", str(tmp_path / "out")]
+    assert main(["compare", str(tmp_path / "feeder.dss"), *flags]) == 0
     assert "True cost" in capsys.readouterr().out

@@ -22,6 +22,20 @@ def test_a_source_limit_gives_the_closed_form(tmp_path, kind, limit, kw):
     assert set(zip(answer.table.limit, answer.table.step)) == {(limit, 1)}
 
 
+def test_pv_is_tried_at_full_power_when_the_hours_have_no_sun(tmp_path):
+    asked = study(script(tmp_path, STIFF), limits={"export_kw": 50})
+    answer = mps.hosting(asked, workers=1)
+    assert answer.table.capacity_kw[0] == pytest.approx(80, rel=2.5e-3)
+    assert any("full power throughout" in note for note in answer.notes)
+
+
+def test_a_large_answer_is_written_in_full(tmp_path):
+    path = script(tmp_path, STIFF.replace("kw=30", "kw=4030"))
+    asked = study(path, limits={"export_kw": 50}, hosting={"shape": 0.003})
+    stated = mps.hosting(asked, workers=1).conclusion.split(" kW")[0].split()[-1]
+    assert int(stated.replace(",", "")) == pytest.approx(4080 / 0.003, rel=2.5e-3)
+
+
 def test_plain_opendss_breaks_the_limit_at_one_percent_more(tmp_path):
     limits = {"v_min_pu": 0.8, "v_max_pu": 1.04, "thermal": False}
     adds = {"buses": "end", "phases": "b", "shape": 1}

@@ -8,7 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mpstorage.errors import InfeasibleError, InputError, PowerFlowError, SolveError, TimeLimitError
+from mpstorage.errors import (
+    InfeasibleError,
+    InputError,
+    PowerFlowError,
+    SolveError,
+    TimeLimitError,
+    amount,
+)
 from mpstorage.formats.answer import Answer
 from mpstorage.formats.result import Result
 from mpstorage.operation.controls import with_idle_controls
@@ -62,7 +69,9 @@ def hosting(study: Study, *, workers: Where = None) -> Answer:
     plain = [
         _Job(off, Added(**keys, bus=bus, kw=0)) for bus in dict.fromkeys(asked.buses) or (None,)
     ]
-    notes += dict.fromkeys(note for job in plain for note in _checked(job))
+    checked = [_checked(job) for job in plain]
+    plain = [job for job, _ in checked]
+    notes += dict.fromkeys(note for _, own in checked for note in own)
     if not case.units:
         notes.append("The study has no storage. Add a [[storage]] to compare converters.")
     with Workers(workers) as pool:
@@ -111,8 +120,8 @@ def hosting(study: Study, *, workers: Where = None) -> Answer:
     )
 
 
-def _checked(job: _Job) -> list[str]:
-    """What is assumed about the new power. Raises if it cannot be added."""
+def _checked(job: _Job) -> tuple[_Job, Sequence[str]]:
+    """The job to do, and what is assumed about the new power. Raises if it cannot be added."""
     own = replace(job, study=job.study.replace(added=()))
     try:
         added = own.case(1.0).added
@@ -120,11 +129,14 @@ def _checked(job: _Job) -> list[str]:
         raise InputError(
             *(f"hosting: {said.split(': ', 1)[-1]}" for said in error.problems)
         ) from None
-    if not added.power.any():
-        raise InputError(
-            "hosting: the new power is zero at every step. Give hosting.shape, or other hours."
-        )
-    return list(added.notes)
+    if added.power.any():
+        return job, added.notes
+    if job.new.shape is not None:
+        raise InputError("hosting: shape is zero at every step. Raise it, or leave it out.")
+    return replace(job, new=job.new.replace(shape=1.0)), [
+        "The usual shape of the new power is zero in these hours, so it is at its full power "
+        "throughout. Give hosting.shape to change that."
+    ]
 
 
 def _movable(case: Case) -> bool:
@@ -231,9 +243,11 @@ def _conclusion(rows: pd.DataFrame, kind: str, others: int) -> str:
     else:
         limit = LIMIT_NAMES[plain.limit].lower()
         cause = f"The limit is the {limit}, at {plain.place} in step {plain.step}."
-    more = " and ".join(f"{own.capacity_kw:,g} kW with {own.storage} converters" for own in helped)
+    more = " and ".join(
+        f"{amount(own.capacity_kw)} kW with {own.storage} converters" for own in helped
+    )
     return (
-        f"{where} takes {plain.capacity_kw:,g} kW more {'PV' if kind == 'pv' else 'load'} "
+        f"{where} takes {amount(plain.capacity_kw)} kW more {'PV' if kind == 'pv' else 'load'} "
         f"without storage. {cause}"
         + f" It takes {more}." * bool(more)
         + " The table has the other buses." * bool(others)

@@ -5,7 +5,7 @@ import time
 import numpy as np
 import pandas as pd
 
-from mpstorage.errors import InfeasibleError, InputError, counted, suggestion
+from mpstorage.errors import InfeasibleError, InputError, amount, counted, suggestion
 from mpstorage.formats.answer import Answer
 from mpstorage.operation.workers import Where, Workers
 from mpstorage.planning import jobs
@@ -37,10 +37,7 @@ def site(study: Study, *, workers: Where = None) -> Answer:
         case = build_case(
             whole := whole.replace(storage=[*whole.storage, guess.replace(name="new battery")])
         )
-        notes.append(
-            f"The study has no storage, so a unit of {guess.rating_kva:g} kVA and "
-            f"{guess.energy_kwh:g} kWh is placed."
-        )
+        notes.append(f"The study has no storage, so a unit of {_size(case.units[0])} is placed.")
     unit = _moved(case, study)
     if len(case.units) > 1:
         notes.append(
@@ -131,7 +128,7 @@ def _ranking(search: Search) -> pd.DataFrame:
 
 def _conclusion(search: Search, chosen: Sites, best: pd.Series) -> str:
     unit, places = search.places.unit, search.places
-    what = f"{unit.total_kva:,g} kVA and {unit.energy_kwh:,g} kWh"
+    what = _size(unit)
     ranked = counted(int(places.fits.sum()), "candidate")
     effort = f"{ranked} ranked, {len(search.solved) - 1} solved in full"
     if not chosen:
@@ -143,7 +140,10 @@ def _conclusion(search: Search, chosen: Sites, best: pd.Series) -> str:
         else f"sites for {what} each are buses {names}"
     )
     mends = ", and meets hard limits that break without it" * bool(search.solved[Sites()].penalty)
-    worth = f"lowers the objective by {best.value:,.2f}"
-    if best.value < 0:
-        worth = f"raises the objective by {-best.value:,.2f}"
+    change = f"{abs(best.value):{',.2f' if abs(best.value) >= 0.1 else '.2g'}}"
+    worth = f"{'raises' if best.value < 0 else 'lowers'} the objective by {change}"
     return f"The best {where} ({effort}). Over the horizon that {worth}{mends}."
+
+
+def _size(unit: Unit) -> str:
+    return f"{amount(unit.total_kva)} kVA and {amount(unit.energy_kwh)} kWh"

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mpstorage.errors import InfeasibleError, SolveError, TimeLimitError
+from mpstorage.errors import InfeasibleError, SolveError, TimeLimitError, amount
 from mpstorage.model.size import LEAST_SHARE
 from mpstorage.operation.controls import with_idle_controls
 from mpstorage.operation.robust import robustly
@@ -196,7 +196,8 @@ class JointDays:
 
 def _named(tops: Mapping[str, Rating]) -> str:
     return ", ".join(
-        f'{top.kva:g} kVA and {top.kwh:g} kWh for "{name}"' for name, top in tops.items()
+        f'{amount(top.kva)} kVA and {amount(top.kwh)} kWh for "{name}"'
+        for name, top in tops.items()
     )
 
 

@@ -7,6 +7,7 @@ from mpstorage.planning.jobs import to_digits
 RESOLUTION = 0.002
 BEYOND = 1.01  # this much more must break a limit
 DIGITS = 4
+FLAT = 1e-6  # margins this alike belong to a limit that the new power does not reach
 
 Trial = Callable[[float], tuple[bool, float | None]]
 """Whether the limits hold at a power, and the worst breach or margin if that is known."""
@@ -52,7 +53,7 @@ def threshold(
 def _secant(known: dict[float, float], low: float, high: float) -> float | None:
     """Through the two nearest known breaches, and a little off, so as to close the bracket."""
     near = sorted(kw for kw in known if kw >= low)[:2]
-    if len(near) < 2 or known[near[1]] <= known[near[0]]:
+    if len(near) < 2 or known[near[1]] <= known[near[0]] + FLAT:
         return None
     root = near[0] - known[near[0]] * (near[1] - near[0]) / (known[near[1]] - known[near[0]])
     guess = root * (1 + (0.45 if root - low < high - root else -0.45) * RESOLUTION)
