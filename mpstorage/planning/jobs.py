@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from mpstorage.errors import amount
 from mpstorage.formats.opendss.recording import portable
 from mpstorage.formats.resolve import checked, resolve
 from mpstorage.formats.result import Result
@@ -47,6 +48,10 @@ def at_home(result: Result, case: Case) -> Result:
 
 def passed(results: Iterable[Result]) -> bool:
     return all(own.validation is not None and own.validation.passed for own in results)
+
+
+def size_in_words(kva: float, kwh: float) -> str:
+    return f"{amount(kva)} kVA and {amount(kwh)} kWh"
 
 
 def broken_names(limits: pd.DataFrame) -> str:

@@ -5,7 +5,7 @@ import time
 import numpy as np
 import pandas as pd
 
-from mpstorage.errors import InfeasibleError, InputError, amount, counted, suggestion
+from mpstorage.errors import InfeasibleError, InputError, counted, suggestion
 from mpstorage.formats.answer import Answer
 from mpstorage.operation.workers import Where, Workers
 from mpstorage.planning import jobs
@@ -37,7 +37,8 @@ def site(study: Study, *, workers: Where = None) -> Answer:
         case = build_case(
             whole := whole.replace(storage=[*whole.storage, guess.replace(name="new battery")])
         )
-        notes.append(f"The study has no storage, so a unit of {_size(case.units[0])} is placed.")
+        what = jobs.size_in_words(case.units[0].total_kva, case.units[0].energy_kwh)
+        notes.append(f"The study has no storage, so a unit of {what} is placed.")
     unit = _moved(case, study)
     if len(case.units) > 1:
         notes.append(
@@ -128,7 +129,7 @@ def _ranking(search: Search) -> pd.DataFrame:
 
 def _conclusion(search: Search, chosen: Sites, best: pd.Series) -> str:
     unit, places = search.places.unit, search.places
-    what = _size(unit)
+    what = jobs.size_in_words(unit.total_kva, unit.energy_kwh)
     ranked = counted(int(places.fits.sum()), "candidate")
     effort = f"{ranked} ranked, {len(search.solved) - 1} solved in full"
     if not chosen:
@@ -140,10 +141,7 @@ def _conclusion(search: Search, chosen: Sites, best: pd.Series) -> str:
         else f"sites for {what} each are buses {names}"
     )
     mends = ", and meets hard limits that break without it" * bool(search.solved[Sites()].penalty)
-    change = f"{abs(best.value):{',.2f' if abs(best.value) >= 0.1 else '.2g'}}"
+    by = abs(best.value)
+    change = f"{by:,.2f}" if by >= 0.1 else f"{by:.2g}"
     worth = f"{'raises' if best.value < 0 else 'lowers'} the objective by {change}"
     return f"The best {where} ({effort}). Over the horizon that {worth}{mends}."
-
-
-def _size(unit: Unit) -> str:
-    return f"{amount(unit.total_kva)} kVA and {amount(unit.energy_kwh)} kWh"

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from mpstorage.errors import InfeasibleError, InputError, amount, counted, some, suggestion
+from mpstorage.errors import InfeasibleError, InputError, counted, some, suggestion
 from mpstorage.formats.answer import Answer
 from mpstorage.formats.result import Result
 from mpstorage.formats.tabular.feeder import TabularFeeder
@@ -264,8 +264,8 @@ def _conclusion(table: pd.DataFrame, numbers: Mapping[str, float], asked: Size) 
         if asked.goal == "clear"
         else "The size of best net value"
     )
-    kva, kwh = amount(built.rating_kva.sum()), amount(built.energy_kwh.sum())
+    what = jobs.size_in_words(built.rating_kva.sum(), built.energy_kwh.sum())
     return (
-        f"{goal} is {kva} kVA and {kwh} kWh, {where}. "
+        f"{goal} is {what}, {where}. "
         f"It costs {numbers['annual_cost']:,.0f} a year and saves {numbers['annual_saving']:,.0f}."
     )

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mpstorage.errors import InfeasibleError, SolveError, TimeLimitError, amount
+from mpstorage.errors import InfeasibleError, SolveError, TimeLimitError
 from mpstorage.model.size import LEAST_SHARE
 from mpstorage.operation.controls import with_idle_controls
 from mpstorage.operation.robust import robustly
 from mpstorage.operation.solve import solving
 from mpstorage.planning.days import Year
-from mpstorage.planning.jobs import hardened, widened
+from mpstorage.planning.jobs import hardened, size_in_words, widened
 from mpstorage.solvers.deadline import Deadline
 from mpstorage.solvers.limited import Optimum, objective_scale
 from mpstorage.solvers.methods import Customize
@@ -196,8 +196,7 @@ class JointDays:
 
 def _named(tops: Mapping[str, Rating]) -> str:
     return ", ".join(
-        f'{amount(top.kva)} kVA and {amount(top.kwh)} kWh for "{name}"'
-        for name, top in tops.items()
+        f'{size_in_words(top.kva, top.kwh)} for "{name}"' for name, top in tops.items()
     )
 
 
