@@ -191,3 +191,34 @@ name = 'mill'
     short = learnt.replace(weather=learnt.weather.replace(series=[14, 8]))
     spilled = 100 * 5 / 9 - 30 - 20  # all that is worth storing at half the price
     assert validated(short).storage.energy_kwh[1] == pytest.approx(0.9 * (30 + spilled), abs=1e-2)
+
+
+def test_several_units_learn_their_mean_value_on_workers(tmp_path):
+    """In calm each stored kWh sells at the price, less its unit's loss; in a gale none can."""
+    path = script(tmp_path, STIFF, "New Generator.mill bus1=home kv=0.4 kw=100 pf=1")
+    units = [
+        IDEAL | {"name": name, "rating_kva": kwh, "energy_kwh": kwh, "discharge_efficiency": share}
+        for name, kwh, share in (("large", 30, 0.9), ("small", 10, 0.7))
+    ]
+    asked = mps.Study(
+        feeder=path,
+        horizon={"step_minutes": 60},
+        profiles={"price": 50},
+        limits={"export_kw": 20},
+        operation={"window_steps": 2, "apply_steps": 2},
+        learning={"states": 2, "scenarios": 2},
+        weather={"series": [2] * 200 + [14] * 200, "element": "mill", "curve": [[3, 0], [12, 1]]},
+        generator=[{"name": "mill"}],
+        storage=units,
+    )
+    learnt = mps.learn_value(asked, workers=2)
+    assert learnt.gamma == pytest.approx((50 * (30 * 0.9 + 10 * 0.7) / 40, 0), abs=0.01)
+    assert learnt.gamma == pytest.approx(mps.learn_value(asked, workers=1).gamma, abs=1e-6)
+
+    calm = asked.replace(
+        value_function=learnt,
+        weather=asked.weather.replace(series=[2, 2]),
+        profiles={"price": 52},  # just above what was learnt, so both should sell
+        storage=[unit | {"initial_kwh": 5} for unit in units],
+    )
+    assert list(validated(calm).storage.energy_kwh[-2:]) == pytest.approx([0, 0], abs=1e-2)

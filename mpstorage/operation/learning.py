@@ -1,7 +1,6 @@
 """The value of stored energy, by the iteration of Sperstad et al."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -29,8 +28,8 @@ def learn_value(study: Study, *, workers: Where = None) -> ValueFunction:
     """Learn γ and β for each weather state, from the history in the study's `[weather]`.
 
     Every scenario has the loads and prices of the study's first window. Several units are filled
-    alike, and share one value per kWh. Pass the answer to a study as `value_function`.
-    `workers` is as for `sweep`.
+    alike, and share the value by their discharge efficiencies. Pass the answer to a study as
+    `value_function`. `workers` is as for `sweep`.
     """
     case = resolve(study.replace(value_function=None))
     with Workers(workers) as pool:
@@ -57,7 +56,7 @@ def _learn(case: Case, pool: Workers) -> ValueFunction:
     fills = np.linspace(0, 1, asked.energies)
     value = ValueFunction(weather=states, gamma=0 * states, beta=0 * states + 1)
     for iteration in range(1, asked.iterations + 1):
-        jobs = [(day, value.keys_at(path[-1]), fills) for day, path in zip(days, paths)]
+        jobs = [(day, value, path[-1], fills) for day, path in zip(days, paths)]
         costs = np.array(pool.map(_costs, jobs, f"Scenarios of iteration {iteration}"))
         costs = costs.reshape(len(states), -1, len(fills)).mean(axis=1)
         worth = 1000 * (costs[:, :1] - costs) / capacity / case.study.objective.cost
@@ -83,20 +82,17 @@ def _day(case: Case, weather: Reals) -> Study:
     return Windows(case, believed, free).case(start, len(weather)).study
 
 
-def _costs(job: tuple[Study, dict[str, Any], Reals]) -> list[float]:
+def _costs(job: tuple[Study, ValueFunction, float, Reals]) -> list[float]:
     """A scenario's objective from each initial fill. Energy below a unit's reserve is not there
     to be had, so the grid starts from that.
     """
-    study, ending, fills = job
+    study, value, state, fills = job
     day, found = with_idle_controls(build_case(study))[0], []
+    specs = value.valued([unit.spec for unit in day.units], state)
     for fill in fills:
         units = (
-            replace(
-                u,
-                initial_kwh=max(fill * u.energy_kwh, u.spec.reserve_kwh),
-                spec=u.spec.replace(**ending),
-            )
-            for u in day.units
+            replace(unit, initial_kwh=max(fill * unit.energy_kwh, spec.reserve_kwh), spec=spec)
+            for unit, spec in zip(day.units, specs)
         )
         with solving():
             found.append(optimise(day.with_units(tuple(units)), None, Deadline.of(study)).objective)

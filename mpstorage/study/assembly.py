@@ -1,8 +1,7 @@
 """Joining a study to its feeder, with all that is wrong or assumed named."""
 
 from collections import Counter
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -68,10 +67,10 @@ def build_case(
     states = within.weather_states if within else None
     if study.weather is not None and states is None:
         states = study.weather.states(timeline)
-    ending = {}
+    specs = storage_of(study)
     if study.value_function is not None and states is not None:
-        ending = study.value_function.keys_at(float(states[first_step + steps - 1]))
-    units = _units(study, steps, ending, found)
+        specs = study.value_function.valued(specs, float(states[first_step + steps - 1]))
+    units = _units(study, specs, steps, found)
     moved = tuple(dispatchables(study, sample, profiles, found))
 
     power = {
@@ -148,9 +147,9 @@ def _profiles(study: Study, steps: int, problems: list[str]) -> dict[str, Reals]
 
 
 def _units(
-    study: Study, steps: int, ending: dict[str, Any], problems: list[str]
+    study: Study, specs: Sequence[Storage], steps: int, problems: list[str]
 ) -> tuple[Unit, ...]:
-    specs, units = [spec.replace(**ending) for spec in storage_of(study)], []
+    units = []
     for name, count in Counter(str(spec.name).lower() for spec in specs).items():
         if count > 1:
             problems.append(f'storage "{name}": {count} units have this name. Rename all but one.')

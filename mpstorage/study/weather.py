@@ -1,8 +1,9 @@
 """Weather that drives generation, and the value that stored energy has in each state of it."""
 
 import json
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -10,6 +11,7 @@ from pydantic import Field, model_validator
 from mpstorage.errors import InputError
 from mpstorage.network.arrays import Reals
 from mpstorage.study.fields import Name, NotNegative, Number, Section, Series
+from mpstorage.study.storage import Storage
 from mpstorage.study.timeline import Timeline
 
 
@@ -80,12 +82,22 @@ class ValueFunction(Section):
             raise ValueError("weather must rise, with one gamma and one beta for each state")
         return self
 
-    def keys_at(self, state: float) -> dict[str, Any]:
-        """A unit's keys, interpolated between states and held beyond them."""
+    def valued(self, specs: Sequence[Storage], state: float) -> list[Storage]:
+        """The units with their final values, interpolated between states and held beyond them.
+
+        γ is their mean by capacity. Each has it in proportion to its discharge efficiency, or
+        the less efficient would never find it worth while to discharge.
+        """
         gamma, beta = (
             float(np.interp(state, self.weather, own)) for own in (self.gamma, self.beta)
         )
-        return {"final": "free", "final_kwh": None, "final_value": gamma, "final_curvature": beta}
+        kwh = np.array([(spec.energy_kwh or 0.0) * spec.in_service for spec in specs])
+        shares = np.array([spec.discharge_efficiency for spec in specs])
+        mean = np.average(shares, weights=kwh) if kwh.any() else 1.0
+        return [
+            spec.replace(final="free", final_kwh=None, final_value=own, final_curvature=beta)
+            for spec, own in zip(specs, (gamma * shares / mean).tolist())
+        ]
 
     def per_mwh(self, fills: Reals) -> Reals:
         """(states, fills) equation (9)."""
