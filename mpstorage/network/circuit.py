@@ -5,9 +5,9 @@ voltage times conjugate current is in kVA and no power base is needed.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from functools import cached_property
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -68,6 +68,15 @@ class Network:
 
     def __len__(self) -> int:
         return len(self.bus)
+
+    def __getstate__(self) -> dict[str, object]:
+        """Without what is cached, since factorisations cannot be pickled."""
+        return {key.name: getattr(self, key.name) for key in fields(self)}
+
+    @cached_property
+    def layouts(self) -> list[Any]:
+        """The latest that `layout_of` has made."""
+        return []
 
     @property
     def phases_per_conductor(self) -> int:

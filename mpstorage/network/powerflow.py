@@ -10,10 +10,9 @@ from scipy import sparse
 from mpstorage.errors import PowerFlowError, some
 from mpstorage.network import jacobian
 from mpstorage.network.arrays import Flags, Indices, Phasors, Reals, Sparse
-from mpstorage.network.circuit import Conditions, Network, Port, rows_across
-from mpstorage.network.ports import PortLaws
-from mpstorage.network.reduction import factorise, reduce
-from mpstorage.network.stiff import unknowns_of
+from mpstorage.network.circuit import Conditions, Network, Port
+from mpstorage.network.layout import layout_of
+from mpstorage.network.reduction import factorise
 from mpstorage.parallel import threads
 
 TOLERANCE = 1e-11  # pu change of a port's voltage between iterations
@@ -40,37 +39,27 @@ class PowerFlow:
         """`by_newton` skips the fixed-point iteration, which a transmission grid leads astray."""
         self._by_newton = by_newton
         self.network, self.ports, self.conditions = network, ports, conditions
-        self.laws = PortLaws(ports)
-        self.unknowns = unknowns = unknowns_of(network)
-        on_nodes = rows_across([port.across for port in ports], len(network))
-        across, to_conductors = on_nodes @ unknowns.to_nodes, unknowns.to_conductors
+        self.layout = layout = layout_of(network, ports, set().union(*conditions.states))
+        self.laws, self.unknowns, self.reduction = layout.laws, layout.unknowns, layout.reduction
+        self.across, self.gather, on_kept = layout.across, layout.gather, layout.on_kept
+        self.to_currents, self.emf_to_ports = layout.to_currents, layout.emf_to_ports
         self.changes = [
             network.blocks({i: y - network.elements[i].admittance for i, y in state.items()})
             for state in conditions.states
         ]
-        self.to_currents = network.primitive @ to_conductors
         self.drive = conditions.drive_a * network.conductor_kv[network.driven]
-        self.emf, self.norton = _thevenin(network, unknowns.emf_conductors, self.drive)
-        self.emf_to_ports = on_nodes @ unknowns.emf_to_nodes
-        varying = np.isin(network.conductor_element, list(set().union(*conditions.states)))
-        varying[network.driven] = True
-        varying |= (abs(network.primitive) @ abs(unknowns.emf_to_conductors)).sum(axis=1) > 0
-        needed = np.append(across.indices, to_conductors[np.flatnonzero(varying)].indices)
-        self.reduction = reduce(
-            (to_conductors.T @ self.to_currents).tocsr(),
-            unknowns.group,
-            np.isin(np.arange(len(network)), needed),
+        stiff, self.norton = (
+            np.searchsorted(network.driven, self.unknowns.emf_conductors),
+            self.drive.copy(),
         )
-        kept = self.reduction.kept
-        self.across = across[:, kept].tocsr()  # (ports, kept)
-        self.gather = self.across.conj().T.tocsr()  # port currents to nodal currents
-        on_kept = to_conductors[:, kept].tocsr()
+        self.norton[:, stiff] = 0
+        self.emf = np.linalg.solve(layout.behind_emf, self.drive[:, stiff].T).T
         self.admittances = [
             self.reduction.admittance + on_kept.T @ change @ on_kept for change in self.changes
         ]
         self._injection = self.norton @ on_kept[network.driven]
         for state, steps in self.steps_by_state() if self.emf.size else ():
-            drawn = (network.primitive + self.changes[state]) @ unknowns.emf_to_conductors
+            drawn = layout.emf_to_currents + self.changes[state] @ self.unknowns.emf_to_conductors
             self._injection[steps] -= self.emf[steps] @ (drawn.T @ on_kept)
         # Loads' typical admittance on both sides of the iteration speeds it up, and holds
         # neutral points that nothing else ties down.
@@ -256,15 +245,6 @@ class PowerFlow:
         return None
 
 
-def _thevenin(network: Network, stiff: Indices, drive: Phasors) -> tuple[Phasors, Phasors]:
-    """(steps, stiff) the EMFs behind those conductors, and the drives that are left."""
-    driven, norton = np.searchsorted(network.driven, stiff), drive.copy()
-    norton[:, driven] = 0
-    return np.linalg.solve(
-        network.primitive[stiff][:, stiff].toarray(), drive[:, driven].T
-    ).T, norton
-
-
 def _at(held: Reals | None, steps: Indices | int) -> Reals | None:
     return None if held is None else held[steps]
 
@@ -317,7 +297,7 @@ class Flow:
         voltage[:], current[:] = unknowns.to_nodes @ found, system.to_currents @ found
         for target, response in (
             (voltage, unknowns.emf_to_nodes),
-            (current, network.primitive @ unknowns.emf_to_conductors),
+            (current, system.layout.emf_to_currents),
         ):
             rows = np.flatnonzero(np.diff(response.indptr))
             target[rows] += response[rows] @ system.emf.T

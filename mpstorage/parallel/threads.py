@@ -14,7 +14,7 @@ THREADS_FROM = 20_000  # numbers per item; with fewer, the interpreter takes the
 
 def each(work: Callable[[Item], Found], items: Iterable[Item], numbers: int) -> list[Found]:
     """`numbers` is roughly how many the work on one item goes through."""
-    if numbers < THREADS_FROM:
+    if numbers < THREADS_FROM or os.environ.get("OMP_NUM_THREADS") == "1":  # as in worker processes
         return [work(item) for item in items]
     pool = ThreadPoolExecutor(WORKERS)
     try:
