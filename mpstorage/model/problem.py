@@ -25,9 +25,15 @@ class Problem:
 
 
 def build(
-    case: Case, formulation: Callable[[Any, Case], Grid], allowance: Mapping[str, Reals]
+    case: Case,
+    formulation: Callable[[Any, Case], Grid],
+    allowance: Mapping[str, Reals],
+    repeating: bool = False,
 ) -> Problem:
+    """A `repeating` model leaves it to the compiler to copy rows from step to step."""
     model = pyo.ConcreteModel(case.feeder.name)
+    if repeating:
+        model.repeats = {}
     model.steps = pyo.RangeSet(0, case.steps - 1)
     model.hours = pyo.Param(model.steps, initialize=dict(enumerate(case.timeline.hours.tolist())))
     model.scaling_factor = pyo.Suffix(direction=pyo.Suffix.LOCAL)

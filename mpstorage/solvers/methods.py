@@ -5,6 +5,7 @@ import logging
 from collections.abc import Callable, Iterator
 from typing import Any
 
+from pyomo.common.gc_manager import PauseGC
 from pyomo.common.log import LoggingIntercept
 
 from mpstorage.case.case import Case
@@ -45,7 +46,8 @@ class _OnlyInFullModel:
 def problem_of(
     case: Case, grid: Callable[[Any, Case], Grid], customize: Customize | None
 ) -> Problem:
-    problem = build(case, grid, allowances(case))
+    with PauseGC():
+        problem = build(case, grid, allowances(case), repeating=grid is Grid and customize is None)
     if customize is None:
         return problem
     if grid is not AcGrid:

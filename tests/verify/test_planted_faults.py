@@ -164,7 +164,7 @@ FAULTS = {
             "converter balance",
         ),
         "model's current limit": (
-            "squared.setub(most[i] if most[i] < np.inf else None)",
+            "squared.setub(most[i])",
             "squared.setub(None)",
             "converter limits",
         ),

@@ -2,10 +2,12 @@
 
 from typing import Any
 
+import numpy as np
 import pyomo.environ as pyo
 
 from mpstorage.case.placement import Unit
 from mpstorage.feeder.timeline import Timeline
+from mpstorage.model.repeats import steps_to_write
 
 
 def add_buffer(block: Any, unit: Unit, timeline: Timeline) -> None:
@@ -30,9 +32,9 @@ def add_buffer_powers(block: Any, unit: Unit, steps: range) -> None:
     ways = [(block.charge_kw, unit.charge_kw), (block.discharge_kw, unit.discharge_kw)]
     ways = [(power, most) for power, most in ways if most]
     if len(ways) == 2 or (ways and unit.sized):
-        block.one_way = pyo.Constraint(
-            steps, rule=lambda b, t: sum(power[t] / most for power, most in ways) <= b.power_share
-        )
+        block.one_way = pyo.Constraint(pyo.Any)
+        for t in steps_to_write(block.one_way, np.ones(len(steps), bool)):
+            block.one_way[t] = sum(power[t] / most for power, most in ways) <= block.power_share
     if unit.sized:  # a limit that varies by step shrinks with the unit too
         block.derated = pyo.Constraint(pyo.Any)
         for way, power in enumerate((block.charge_kw, block.discharge_kw)):
@@ -80,7 +82,11 @@ def add_energy_balance(block: Any, unit: Unit, timeline: Timeline) -> None:
         lost = sum(share * leak[k] * before(k) for k in used if leak[k])
         return b.energy_kwh[t] - before(t) - gained + lost == 0
 
-    block.energy_balance = pyo.Constraint(range(len(hours)), rule=balance)
+    block.energy_balance = pyo.Constraint(pyo.Any)
+    data = np.array([hours, leak, [t in firsts for t in range(len(hours))]])
+    earlier = np.roll(data, 1, axis=1) * timeline.trapezoidal
+    for t in steps_to_write(block.energy_balance, np.ones(len(hours), bool), *data, *earlier):
+        block.energy_balance[t] = balance(block, t)
 
 
 def add_final_energy(block: Any, unit: Unit, timeline: Timeline) -> None:

@@ -2,11 +2,13 @@
 
 from typing import Any
 
+import numpy as np
 import pyomo.environ as pyo
 
 from mpstorage.case.placement import Unit
 from mpstorage.feeder.timeline import Timeline
 from mpstorage.model.grid import set_scale
+from mpstorage.model.repeats import steps_to_write
 
 
 def final_value(block: Any, unit: Unit, last: int) -> Any:
@@ -38,12 +40,12 @@ def wear_cost(block: Any, unit: Unit, timeline: Timeline) -> Any:
             pyo.Var(range(len(hours)), bounds=(0, None), initialize=0),
             pyo.Constraint(pyo.Any),
         )
+        size = unit.energy_kwh * (max(map(max, spec.degradation.loss_per_hour)) or 1)
         for t, h in enumerate(hours):
+            set_scale(block.fade_kw[t], size)
+            terms.append(spec.capacity_price * h * block.fade_kw[t])
+        for t in steps_to_write(block.fade, np.ones(len(hours), bool)):
             into, kwh = block.charge_kw[t] - block.discharge_kw[t], block.energy_kwh[t]
-            set_scale(
-                block.fade_kw[t],
-                unit.energy_kwh * (max(map(max, spec.degradation.loss_per_hour)) or 1),
-            )
             for k, (per_kw, per_kwh, constant) in enumerate(planes):
                 block.fade[t, k] = (
                     block.fade_kw[t]
@@ -51,5 +53,4 @@ def wear_cost(block: Any, unit: Unit, timeline: Timeline) -> Any:
                     + per_kwh * kwh
                     + constant * unit.energy_kwh * block.energy_share
                 )
-            terms.append(spec.capacity_price * h * block.fade_kw[t])
     return pyo.quicksum(terms)

@@ -12,6 +12,7 @@ import pyomo.environ as pyo
 from mpstorage.case.placement import Unit
 from mpstorage.feeder.devices import kvar_per_kw
 from mpstorage.model.grid import ANY_VOLTAGE_PU, Grid, set_scale
+from mpstorage.model.repeats import on_demand, steps_to_write
 from mpstorage.network.arrays import Reals
 
 
@@ -72,9 +73,8 @@ def _without_phasors(unit: Unit) -> Unit:
     return replace(unit, spec=unit.spec.replace(neutral_current_a=None, **loose), three_wire=False)
 
 
-def _working(unit: Unit) -> list[tuple[int, str, int]]:
-    """Position, name and step of every phase that is rated and switched on."""
-    on = np.flatnonzero(unit.status).tolist()
+def _working(unit: Unit, on: list[int]) -> list[tuple[int, str, int]]:
+    """Position, name and step of every phase that is rated, at these steps."""
     return [(i, phase, t) for i, phase in enumerate(unit.phases) if unit.rating_kva[i] for t in on]
 
 
@@ -103,14 +103,14 @@ def add_power_limits(block: Any, unit: Unit, grid: Grid) -> None:
     """The apparent power limit (11) and (22), and bounds on the total reactive power."""
     p, q, rating = block.p_kw, block.q_kvar, unit.rating_kva.tolist()
     block.rating = pyo.Constraint(pyo.Any)
-    for i, phase, t in _working(unit):
+    for i, phase, t in _working(unit, steps_to_write(block.rating, unit.status)):
         for k, row in enumerate(
             grid.within(p[phase, t], q[phase, t], rating[i] * block.power_share)
         ):
             block.rating[phase, t, k] = row
     if (span := (unit.spec.q_min_kvar, unit.spec.q_max_kvar)) != (None, None):
         block.q_range = pyo.Constraint(pyo.Any)
-        for t in _steps_on(unit):
+        for t in steps_to_write(block.q_range, unit.status):
             _keep(block.q_range, t, sum(q[phase, t] for phase in unit.phases), span, unit)
 
 
@@ -136,35 +136,32 @@ def add_currents(block: Any, unit: Unit, terminal: Terminal) -> None:
         block.current_im = pyo.Var(unit.phases, _steps_on(unit), initialize=0, bounds=(0, 0))
     elif not (unit.r_pu.any() or unit.x_pu.any() or np.isfinite(unit.current_a).any()):
         return
+    grid, phasors = terminal.grid, _needs_phasors(unit)
     rating, most = unit.rating_kva.tolist(), ((unit.current_a * unit.base_kv) ** 2).tolist()
-    for i, phase, t in _working(unit):
-        p, q, squared = (
-            block.p_kw[phase, t],
-            block.q_kvar[phase, t],
-            block.current_squared[phase, t],
-        )
-        squared.setub(most[i] if most[i] < np.inf else None)
-        set_scale(squared, rating[i] ** 2)
-        if unit.sized and most[i] < np.inf:
-            block.current_law[phase, t, "most"] = squared <= most[i] * block.power_share**2
-        if not terminal.grid.exact:
+    voltage: dict[tuple[int, int], Any] = {}
+    for i, phase, t in _working(unit, _steps_on(unit)):
+        voltage[i, t] = terminal.phasor(i, t) if phasors else terminal.squared(i, t)
+        set_scale(squared := block.current_squared[phase, t], rating[i] ** 2)
+        if not grid.exact:
             squared.bounds = (0, min(most[i], (rating[i] / ANY_VOLTAGE_PU[0]) ** 2))
-        if not _needs_phasors(unit):
-            block.current_law[phase, t, "size"] = terminal.grid.squares(
-                p, q, terminal.squared(i, t) * squared, rating[i]
-            )
+        elif most[i] < np.inf:
+            squared.setub(most[i])
+        for part in (block.current_re, block.current_im) if phasors else ():
+            part[phase, t].bounds = (None, None)
+            set_scale(part[phase, t], rating[i])
+    law = block.current_law
+    for i, phase, t in _working(unit, steps_to_write(law, unit.status)):
+        p, q, squared = (v[phase, t] for v in (block.p_kw, block.q_kvar, block.current_squared))
+        if unit.sized and most[i] < np.inf:
+            law[phase, t, "most"] = squared <= most[i] * block.power_share**2
+        if not phasors:
+            law[phase, t, "size"] = grid.squares(p, q, voltage[i, t] * squared, rating[i])
             continue
-        (u_re, u_im), i_re, i_im = (
-            terminal.phasor(i, t),
-            block.current_re[phase, t],
-            block.current_im[phase, t],
-        )
-        for part in (i_re, i_im):
-            part.bounds = (None, None)
-            set_scale(part, rating[i])
-        block.current_law[phase, t, "p"] = p == u_re * i_re + u_im * i_im
-        block.current_law[phase, t, "q"] = q == u_im * i_re - u_re * i_im
-        block.current_law[phase, t, "size"] = terminal.grid.squares(i_re, i_im, squared, rating[i])
+        u_re, u_im = voltage[i, t]
+        i_re, i_im = block.current_re[phase, t], block.current_im[phase, t]
+        law[phase, t, "p"] = p == u_re * i_re + u_im * i_im
+        law[phase, t, "q"] = q == u_im * i_re - u_re * i_im
+        law[phase, t, "size"] = grid.squares(i_re, i_im, squared, rating[i])
 
 
 def add_neutral(block: Any, unit: Unit, grid: Grid) -> None:
@@ -172,7 +169,7 @@ def add_neutral(block: Any, unit: Unit, grid: Grid) -> None:
     if not _needs_phasors(unit) or (unit.three_wire and unit.spec.control == "balanced"):
         return
     block.neutral = pyo.Constraint(pyo.Any)
-    for t in _steps_on(unit):
+    for t in steps_to_write(block.neutral, unit.status):
         re, im = (
             sum(part[phase, t] for phase in unit.phases)
             for part in (block.current_re, block.current_im)
@@ -197,7 +194,7 @@ def add_phase_control(block: Any, unit: Unit) -> None:
         return
     block.balanced = pyo.Constraint(pyo.Any)
     turn = complex(unit.rotation)
-    for t in _steps_on(unit):
+    for t in steps_to_write(block.balanced, unit.status):
         for one, other in zip(unit.phases, unit.phases[1:]):
             if unit.three_wire:  # each current lags the one before it
                 re, im = block.current_re[one, t], block.current_im[one, t]
@@ -221,7 +218,7 @@ def add_reactive_control(block: Any, unit: Unit) -> None:
     ratio = kvar_per_kw(unit.spec.power_factor or 1.0)
     groups = [unit.phases] if unit.three_wire else [(phase,) for phase in unit.phases]
     block.power_factor = pyo.Constraint(pyo.Any)
-    for t in _steps_on(unit):
+    for t in steps_to_write(block.power_factor, unit.status):
         for group in groups:
             block.power_factor["".join(group), t] = (
                 sum(block.q_kvar[phase, t] - ratio * block.p_kw[phase, t] for phase in group) == 0
@@ -253,14 +250,14 @@ def add_copper_loss(block: Any, unit: Unit) -> None:
             z * squared[phase, t] for phase, z in by_phase if z and (phase, t) in squared._data
         )
 
-    steps = range(len(unit.status))
+    steps = on_demand(block, range(len(unit.status)))
     block.copper_kw = pyo.Expression(steps, rule=absorbed(unit.r_pu))
     block.absorbed_kvar = pyo.Expression(steps, rule=absorbed(unit.x_pu))
 
 
 def add_power_balance(block: Any, unit: Unit) -> None:
     """The converter's power balance (14), and its internal reactive source (15) and (25)."""
-    steps, share = range(len(unit.status)), block.power_share
+    steps, share = on_demand(block, range(len(unit.status))), block.power_share
     external_kw = unit.external_kw.tolist()
     external_kvar = (unit.external_kvar * unit.status).tolist()
 
@@ -274,13 +271,16 @@ def add_power_balance(block: Any, unit: Unit) -> None:
             == external_kw[t] * share
         ),
     )
+    always = np.ones_like(unit.status)
+    for t in steps_to_write(block.power_balance, always, unit.status, external_kw):
+        block.power_balance[t]  # looking a row up writes it
     block.internal_kvar = pyo.Expression(
         steps,
         rule=lambda b, t: total(b.q_kvar, t) - external_kvar[t] * share - b.absorbed_kvar[t].expr,
     )
     if unit.x_pu.any() or any(external_kvar):  # otherwise the phase ratings imply it
         block.internal_range = pyo.Constraint(pyo.Any)
-        for t in _steps_on(unit):
+        for t in steps_to_write(block.internal_range, unit.status, external_kvar):
             _keep(
                 block.internal_range,
                 t,
