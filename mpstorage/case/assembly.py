@@ -11,6 +11,7 @@ from mpstorage.case.dispatchable import dispatchables, matching
 from mpstorage.case.limits import limits_of
 from mpstorage.case.measurements import Measurements
 from mpstorage.case.placement import Unit, place
+from mpstorage.case.powers import DevicePowers
 from mpstorage.errors import InputError, counted, some
 from mpstorage.feeder.devices import Load, is_solar
 from mpstorage.feeder.timeline import Days, Sampler, Shape, Timeline
@@ -57,8 +58,6 @@ def build_case(
     """
     feeder, horizon, asked = study.feeder, study.horizon, study.profiles
     steps, found = horizon.steps or 0, list(problems)
-    if study.size is None:  # sizing solves only some of the days
-        check_size(study)
     hours = np.broadcast_to(horizon.step_minutes or 0.0, steps) / 60
     timeline = days or Timeline(
         hours,
@@ -79,11 +78,8 @@ def build_case(
     units = _units(study, specs, sample, found)
     moved = tuple(dispatchables(study, sample, profiles, found))
 
-    power = {
-        d.name: d.power(sample, profiles.get(d.name))
-        for d in feeder.devices
-        if not (d.stand_in or d.replaced)
-    }
+    power = DevicePowers(feeder, sample, profiles)
+    power.read_shapes()
     added = additions(study, sample, power, (within.steps if within else steps) > 1, found)
     if found:
         raise InputError(*found)

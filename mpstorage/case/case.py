@@ -1,7 +1,7 @@
 """A study joined to its feeder: the arrays that models and simulations work from."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from itertools import pairwise
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from mpstorage.case.added import Addition
 from mpstorage.case.dispatchable import Dispatchable
+from mpstorage.case.extremes import Extremes
 from mpstorage.case.limits import Limit
 from mpstorage.case.measurements import Measured, Measurements
 from mpstorage.case.placement import Unit
@@ -44,6 +45,12 @@ class Case:
     unequal: Mapping[int, Phasors] = field(default_factory=dict)  # by port, above its share
     weather_states: Reals | None = None  # over the whole horizon, also in a window
     start: Phasors | None = None  # (steps, injections) near the optimum, if that is known
+    free_peak_kw: float = 0.0  # an import that other steps have paid the demand charge for
+    stake: float | None = None  # of a window: the whole horizon's `stake_per_kva`
+
+    def __getstate__(self) -> dict[str, object]:
+        """Without what is cached, since factorisations cannot be pickled."""
+        return {key.name: getattr(self, key.name) for key in fields(self)}
 
     @property
     def timeline(self) -> Timeline:
@@ -105,7 +112,7 @@ class Case:
         return self._on_same_flow(replace(self, start=injections))
 
     def _on_same_flow(self, other: "Case") -> "Case":
-        vars(other).update(system=self.system, usual_flow=self.usual_flow)
+        vars(other).update({k: v for k, v in vars(self).items() if k in ("system", "usual_flow")})
         return other
 
     @cached_property
@@ -188,7 +195,10 @@ class Case:
         units = {unit.name: legs for unit, legs in zip(self.units, self.legs)}
         return units | {item.device.name: slice(i, i + 1) for i, item in moved}
 
-    def costs(self, measured: Measured, injections: Phasors) -> dict[str, float]:
+    def extremes(self, measured: Measured) -> Extremes:
+        return Extremes.of(self.measurements, measured, self.limits)
+
+    def costs(self, measured: Measured | Extremes, injections: Phasors) -> dict[str, float]:
         """What the horizon costs, part by part."""
         kw, hours = measured.source_kva.real, self.timeline.weights
         rates = [
@@ -215,8 +225,10 @@ class Case:
     @cached_property
     def dearest_own_price(self) -> float:
         """Per MWh, at about the power that each of the feeder's costs sees."""
-        mw = np.abs(self.usual_flow.nominal).sum(axis=1).max() / 2000 / max(1, len(self.own_costs))
-        return max((cost.steepest(float(mw)) for cost in self.own_costs), default=0.0)
+        if not self.own_costs:
+            return 0.0
+        mw = np.abs(self.usual_flow.nominal).sum(axis=1).max() / 2000 / len(self.own_costs)
+        return max(cost.steepest(float(mw)) for cost in self.own_costs)
 
     @cached_property
     def own_costs(self) -> tuple[Cost, ...]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -43,6 +44,20 @@ class Gauge:
     reading: Callable[[Measured], Reals]  # (steps, all places of that kind)
     unit: str
     typical: float  # a violation of this size is a sizeable one
+
+
+class Margins(NamedTuple):
+    """How measurements stand against one limit. An excess is negative where it holds."""
+
+    excess: Reals  # (steps,) at the worst place
+    place: Indices  # (steps,) that place, among the limit's
+    value: Reals  # (steps,) its measurement
+    by_place: Reals  # (places,) the excess at the worst step
+
+    @classmethod
+    def joined(cls, parts: Sequence["Margins"]) -> "Margins":
+        excess, place, value, by_place = zip(*parts)
+        return cls(*map(np.concatenate, (excess, place, value)), np.max(by_place, axis=0))  # type: ignore[call-arg]
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,6 +105,17 @@ class Limit:
     def excess(self, measured: Measured) -> Reals:
         """(steps, places) by how much the bound is passed; negative where it holds."""
         return self.sign * (self.values(measured) - self.bound)
+
+    def margins(self, measured: Measured) -> Margins:
+        values = self.values(measured)
+        excess = self.sign * (values - self.bound)
+        at = np.arange(len(excess)), excess.argmax(axis=1)
+        return Margins(excess[at], at[1], values[at], excess.max(axis=0))
+
+    def widened(self, by: Reals) -> "Limit":
+        """A bound that is the same at every step is still held only once."""
+        once = self.bound[:1] if self.bound.strides[0] == 0 else self.bound
+        return replace(self, bound=np.broadcast_to(once + self.sign * by, self.bound.shape))
 
     def formatted(self, value: float) -> str:
         unit = self.gauge.unit
@@ -205,20 +231,20 @@ def _feeder_limits(
                 yield Limit(key.format(word), gauges[gauge], bounds, where, from_feeder=True)
 
 
-def standing(limits: Sequence[Limit], measured: Measured) -> pd.DataFrame:
+def standing(limits: Sequence[Limit], measured: Measured | Mapping[str, Margins]) -> pd.DataFrame:
     """For each limit: its worst value, its place and step, and the steps that violate it."""
     rows = {}
     for limit in limits:
-        excess = limit.excess(measured)
-        step, place = np.unravel_index(np.argmax(excess), excess.shape)
+        found = limit.margins(measured) if isinstance(measured, Measured) else measured[limit.key]
+        place = found.place[step := np.argmax(found.excess)]
         rows[limit.key] = {
             "kind": "hard" if limit.hard else "soft" if limit.stated else "default",
             "unit": limit.gauge.unit,
             "bound": limit.bound[step, place] * limit.display_factor,
-            "worst": limit.values(measured)[step, place] * limit.display_factor,
+            "worst": found.value[step] * limit.display_factor,
             "place": limit.name_of(int(place)),
             "step": int(step),
-            "steps_broken": int((excess.max(axis=1) > 3 * limit.tolerance).sum()),
+            "steps_broken": int((found.excess > 3 * limit.tolerance).sum()),
         }
     columns = ["kind", "unit", "bound", "worst", "place", "step", "steps_broken"]
     return pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("limit")

@@ -42,6 +42,7 @@ class Unit:
     external_kw: Reals  # (steps,)
     external_kvar: Reals  # (steps,)
     sized: bool = False  # its size is a decision, up to the one above; it must be cyclic
+    free_start: bool = False  # its initial energy is a decision
 
     @property
     def total_kva(self) -> float:

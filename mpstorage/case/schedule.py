@@ -7,10 +7,12 @@ import numpy as np
 import pandas as pd
 
 from mpstorage.case.case import Case
+from mpstorage.case.parts import PIECE_NODE_STEPS
 from mpstorage.case.placement import ALL_PHASES
 from mpstorage.errors import InputError
 from mpstorage.feeder.interface import Positions
 from mpstorage.network.arrays import Phasors, Reals
+from mpstorage.parallel.spill import read_steps
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +44,9 @@ def _by_leg(values: list[Reals]) -> Reals:
 
 def terminal_voltages(case: Case, voltage: Phasors) -> Phasors:
     """(steps, legs) across each converter phase."""
-    return (case.measurements.terminal_rows @ voltage.T).T
+    rows, size = case.measurements.terminal_rows, max(1, PIECE_NODE_STEPS // voltage.shape[1])
+    runs = (read_steps(voltage, range(t, t + size)) for t in range(0, len(voltage), size))
+    return np.vstack([(rows @ run.T).T for run in runs])
 
 
 def converter_tables(case: Case, schedule: Schedule) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -122,8 +126,11 @@ def by_step(
     table: pd.DataFrame, keys: list[str], wanted: list[tuple[object, ...]], steps: int, column: str
 ) -> Reals:
     """(steps, wanted) from a long table."""
-    index = pd.MultiIndex.from_tuples(
-        [(step, *key) for step in range(steps) for key in wanted], names=["step", *keys]
+    labels = (
+        np.tile(np.array([key[k] for key in wanted], object), steps) for k in range(len(keys))
+    )
+    index = pd.MultiIndex.from_arrays(
+        [np.repeat(np.arange(steps), len(wanted)), *labels], names=["step", *keys]
     )
     found = table.set_index(["step", *keys])[column]
     values = found[~found.index.duplicated(keep=False)].reindex(index).to_numpy(float)

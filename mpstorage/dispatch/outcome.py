@@ -6,8 +6,8 @@ from typing import Any
 import pandas as pd
 
 from mpstorage.case.case import Case
+from mpstorage.case.extremes import Extremes
 from mpstorage.case.limits import standing
-from mpstorage.case.measurements import Measured
 from mpstorage.case.schedule import Schedule, control_table, converter_tables, device_table
 from mpstorage.network.arrays import Phasors, Reals
 from mpstorage.results.result import Result
@@ -21,7 +21,7 @@ def result_of(
     case: Case,
     idle: Case,
     schedule: Schedule,
-    measured: tuple[Measured, Measured],
+    measured: tuple[Extremes, Extremes],
     notes: tuple[str, ...],
     seconds: float,
     prices: Reals | None = None,
@@ -37,8 +37,8 @@ def result_of(
     parts = case.costs(after, schedule.injections)
     converter, storage = converter_tables(case, schedule)
     limits = {
-        "without storage": standing(case.limits, before),
-        "with storage": standing(case.limits, after),
+        "without storage": standing(case.limits, before.margins),
+        "with storage": standing(case.limits, after.margins),
     }
     return Result(
         study=case.study,
@@ -58,10 +58,12 @@ def result_of(
         buses=bus_table(case, (after, before)),
         branches=branch_table(case, (after, before)),
         limits=pd.concat(limits, names=["run"]).reset_index(),
-        voltages=pd.DataFrame(schedule.voltage, steps, list(case.feeder.network.node_names)),
+        voltages=pd.DataFrame(
+            schedule.voltage, steps, list(case.feeder.network.node_names), copy=False
+        ),
         prices=pd.DataFrame(index=steps)
         if prices is None
-        else pd.DataFrame(prices, steps, list(case.measurements.point_index)),
+        else pd.DataFrame(prices, steps, list(case.measurements.point_index), copy=False),
         _commands=schedule_commands(case, schedule),
         _network_files=case.feeder.saved_files(),
         seconds={"import": case.feeder.import_seconds, "solve": seconds},

@@ -96,7 +96,7 @@ def solve_case(
         optimum.case,
         idle,
         optimum.schedule,
-        (before, solution.measured),
+        (case.extremes(before), case.extremes(solution.measured)),
         (*notes, *idle_notes, *optimum.notes, *plan.notes, *no_bound),
         time.monotonic() - started,
         None if prices is None else prices.real,

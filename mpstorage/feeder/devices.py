@@ -118,9 +118,9 @@ class PvSystem(Device):
             panel = panel * self.by_temperature(
                 sample(self.temperatures.get(sample.mode), self.temperature)[0]
             )
-        on, was_on = np.empty(len(panel), bool), self.starts_on
-        for step, kw in enumerate(panel):
-            on[step] = was_on = kw >= (self.cut_out_kw if was_on else self.cut_in_kw)
+        on, stays = panel >= self.cut_in_kw, panel >= self.cut_out_kw
+        for step in np.flatnonzero(on != stays).tolist():
+            on[step] = stays[step] if (on[step - 1] if step else self.starts_on) else on[step]
         efficiency = 1.0 if self.efficiency is None else self.efficiency(panel / self.rating_kva)
         return on * np.minimum(panel * efficiency, self.cap_kw), on
 

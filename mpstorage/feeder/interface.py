@@ -58,7 +58,14 @@ class Positions:
                 name: [y for part in parts for y in part.admittance[name]]
                 for name in first.admittance
             },
+            {name: np.hstack([part.levels[name] for part in parts]) for name in first.levels},
         )
+
+    def part(self, steps: range) -> "Positions":
+        span = slice(steps.start, steps.stop)
+        tables = (self.settings, self.power, self.admittance, self.levels)
+        parts: Any = ({name: values[span] for name, values in table.items()} for table in tables)
+        return Positions(*parts)
 
     def operations(self) -> int:
         """How often, from one step to the next, a tap changer or capacitor moves."""

@@ -74,7 +74,7 @@ def simulate(
         case,
         idle,
         replace(done, voltage=flow.voltage),
-        (before, after),
+        (case.extremes(before), case.extremes(after)),
         notes,
         time.monotonic() - started,
         status="simulated",

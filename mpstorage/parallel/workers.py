@@ -13,10 +13,12 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
 from contextlib import ExitStack, suppress
+from importlib import import_module
 from typing import Any, Self, TypeVar
 
 from mpstorage.bundled import VERSION
 from mpstorage.errors import InputError, SolveError
+from mpstorage.parallel.packing import Packer, Parcel, unpacked
 
 log = logging.getLogger(__name__)
 Found = TypeVar("Found")
@@ -27,6 +29,11 @@ WORTH_PROCESSES_S = 8.0  # of work; starting them takes a few seconds
 CONNECT_S = 30
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _one_at_a_time = threading.RLock()  # a worker may have threads, and Pyomo cannot share a process
+_job = threading.local()
+
+
+def _in_job() -> bool:
+    return getattr(_job, "running", False)
 
 
 def cores() -> int:
@@ -39,7 +46,7 @@ def _attempt(work: Callable[[Any], Found], job: Any) -> Found | Exception:
     """The outcome or the error. A job's own progress would only drown that of the whole."""
     logger = logging.getLogger("mpstorage")
     with _one_at_a_time:
-        level = logger.level
+        level, outer, _job.running = logger.level, _in_job(), True
         logger.setLevel(max(logger.getEffectiveLevel(), logging.WARNING))
         try:
             return work(job)
@@ -47,21 +54,26 @@ def _attempt(work: Callable[[Any], Found], job: Any) -> Found | Exception:
             return error
         finally:
             logger.setLevel(level)
+            _job.running = outer
 
 
-def _on_worker(version: str, packed: bytes) -> bytes:
+def _on_worker(version: str, packed: Parcel) -> bytes:
     if version != VERSION:
         outcome: Any = InputError(
             f"workers: one has mpstorage {VERSION}, not {version}. Install the same on all."
         )
     else:
-        outcome = _attempt(*pickle.loads(packed))
+        outcome = _attempt(*unpacked(packed))
     if isinstance(outcome, SolveError):  # our own subclasses carry more than can be sent
         public = next(
             kind for kind in type(outcome).__mro__ if kind.__module__ == InputError.__module__
         )
         outcome = public(str(outcome))
     return pickle.dumps(outcome)
+
+
+def _load(module: str) -> None:
+    import_module(module)
 
 
 def _start_worker(lifeline: Any) -> None:
@@ -94,8 +106,27 @@ class Workers:
         self._where, self._open = where, ExitStack()
         self._pool: Executor | None = None
         self._client: Any = None
-        self._count = where if isinstance(where, int) else cores()
-        self._spent = 0.0
+        self._count = where if isinstance(where, int) else 1 if _in_job() else cores()
+        self._spent, self._packer = 0.0, Packer(())
+
+    @property
+    def remote(self) -> bool:
+        """Whether the workers may lack this machine's files."""
+        return isinstance(self._where, str | Executor)
+
+    def share(self, *objects: object) -> None:
+        """Large things that jobs refer to from now on, and that a worker unpacks only once."""
+        if not self._packer.shares(objects):
+            self._packer = Packer(objects)
+
+    def expect(self, seconds: float, module: str) -> None:
+        """Work of about this length is coming. If it is worth processes, they start at once and
+        import the module meanwhile.
+        """
+        if self._pool is None and self._count > 1 and seconds > WORTH_PROCESSES_S:
+            self._pool = self._start_processes()
+            for _ in range(self._count):
+                self._pool.submit(_load, module)
 
     def __enter__(self) -> Self:
         if isinstance(self._where, str):
@@ -172,16 +203,16 @@ class Workers:
                 self._spent += (seconds := time.monotonic() - started)
                 ahead = max(ahead, self._spent, seconds * left)
                 yield job[0], outcome
-        yield from self._pooled((number, pickle.dumps((work, job))) for number, job in jobs)
+        yield from self._pooled((number, self._packer.pack((work, job))) for number, job in jobs)
 
     def _room(self) -> int:
         return 2 * max(1, self._count if self._client is None else len(self._client.nthreads()))
 
     def _pooled(
-        self, jobs: Iterator[tuple[int, bytes]], alone: bool = False
+        self, jobs: Iterator[tuple[int, Parcel]], alone: bool = False
     ) -> Iterator[tuple[int, Any]]:
         """A local process that dies takes the others' jobs with it, so each is retried alone."""
-        running: dict[Future[bytes], tuple[int, bytes]] = {}
+        running: dict[Future[bytes], tuple[int, Parcel]] = {}
         while True:
             while len(running) < self._room() and (job := next(jobs, None)):
                 running[self._submit(job[1])] = job
@@ -194,8 +225,8 @@ class Workers:
                 raise SolveError(
                     "The connection to the workers was lost. Start them, and run again."
                 )
-            local = not isinstance(self._where, str | Executor)
-            if local and not alone and any(isinstance(f.exception(), BrokenExecutor) for f in done):
+            broken = any(isinstance(future.exception(), BrokenExecutor) for future in done)
+            if broken and not (alone or self.remote):
                 suspects, running = list(running.values()), {}
                 for job in suspects:
                     yield from self._pooled(iter([job]), alone=True)
@@ -203,12 +234,12 @@ class Workers:
             for future in done:
                 yield running.pop(future)[0], _outcome(future)
 
-    def _submit(self, packed: bytes) -> Future[bytes]:
+    def _submit(self, packed: Parcel) -> Future[bytes]:
         assert self._pool is not None
         try:
             return self._pool.submit(_on_worker, VERSION, packed)
         except BrokenExecutor:
-            if isinstance(self._where, str | Executor):
+            if self.remote:
                 raise
         self._pool = self._start_processes()
         return self._submit(packed)

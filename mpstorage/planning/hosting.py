@@ -194,9 +194,7 @@ def _limits(today: Case) -> tuple[list[Limit], str]:
     ]
     for eased in dict.fromkeys(choices):
         limits = [
-            jobs.hardened(
-                jobs.widened(limit, worst[limit.key].clip(0)) if limit.key in eased else limit
-            )
+            jobs.hardened(limit.widened(worst[limit.key].clip(0)) if limit.key in eased else limit)
             for limit in today.limits
         ]
         if _try(today, limits).holds:

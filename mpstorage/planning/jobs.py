@@ -12,7 +12,6 @@ from mpstorage.case.limits import Limit
 from mpstorage.dispatch.solve import solve_case
 from mpstorage.errors import amount
 from mpstorage.feeder.interface import Feeder
-from mpstorage.network.arrays import Reals
 from mpstorage.resolve.settle import checked, resolve
 from mpstorage.results.result import Result
 from mpstorage.solvers.methods import Customize
@@ -68,10 +67,6 @@ def live_violations(result: Result) -> str:
 
 def hardened(limit: Limit) -> Limit:
     return replace(limit, stated=True, price=None)
-
-
-def widened(limit: Limit, by: Reals) -> Limit:
-    return replace(limit, bound=limit.bound + limit.sign * by)
 
 
 def to_digits(value: float, digits: int, up: bool = False) -> float:

@@ -18,7 +18,7 @@ from mpstorage.feeder.interface import Positions
 from mpstorage.feeder.timeline import Days, Timeline
 from mpstorage.model.components.buffer import LEAST_SHARE
 from mpstorage.planning.days import Year
-from mpstorage.planning.jobs import hardened, size_in_words, widened
+from mpstorage.planning.jobs import hardened, size_in_words
 from mpstorage.solvers.deadline import Deadline
 from mpstorage.solvers.hard_limits import Optimum, objective_scale
 from mpstorage.solvers.methods import Customize
@@ -68,7 +68,7 @@ def limits_for(idle: Case, goal: str) -> list[Limit]:
 
     def eased(limit: Limit) -> Limit:
         excess = limit.excess(today)
-        return widened(limit, np.where(excess > 0, excess + DEEPENING * limit.typical, 0))
+        return limit.widened(np.where(excess > 0, excess + DEEPENING * limit.typical, 0))
 
     return [limit if limit.stated else eased(limit) for limit in idle.limits]
 

@@ -4,13 +4,13 @@ import numpy as np
 import pandas as pd
 
 from mpstorage.case.case import Case
-from mpstorage.case.measurements import Measured
+from mpstorage.case.extremes import Extremes
 from mpstorage.network.circuit import GROUND
 
 SIDES = ("", "_without_storage")  # the endings of columns, in the order of `measured`
 
 
-def bus_table(case: Case, measured: tuple[Measured, Measured]) -> pd.DataFrame:
+def bus_table(case: Case, measured: tuple[Extremes, Extremes]) -> pd.DataFrame:
     network = case.feeder.network
     places = [case.feeder.coordinates.get(bus, (np.nan, np.nan)) for bus in network.buses]
     table = pd.DataFrame(places, network.buses, ["x", "y"], float)
@@ -18,12 +18,12 @@ def bus_table(case: Case, measured: tuple[Measured, Measured]) -> pd.DataFrame:
     table["source"] = np.isin(np.arange(len(table)), network.bus[sources[sources != GROUND]])
     buses = [point.bus for point in case.measurements.points]
     for side, run in zip(SIDES, measured):
-        table[f"v_min_pu{side}"] = pd.Series(run.voltage_pu.min(axis=0)).groupby(buses).min()
-        table[f"v_max_pu{side}"] = pd.Series(run.voltage_pu.max(axis=0)).groupby(buses).max()
+        table[f"v_min_pu{side}"] = pd.Series(run.lowest_pu).groupby(buses).min()
+        table[f"v_max_pu{side}"] = pd.Series(run.highest_pu).groupby(buses).max()
     return table.rename_axis("bus").reset_index()
 
 
-def branch_table(case: Case, measured: tuple[Measured, Measured]) -> pd.DataFrame:
+def branch_table(case: Case, measured: tuple[Extremes, Extremes]) -> pd.DataFrame:
     """A row from an element's first bus to each of its others. Loading is the horizon's highest."""
     network, on, rows = case.feeder.network, case.measurements, []
     bus_of = [network.buses[bus] for bus in network.bus.tolist()]
@@ -34,9 +34,8 @@ def branch_table(case: Case, measured: tuple[Measured, Measured]) -> pd.DataFram
     rated = [network.elements[index].name for index in network.conductor_element[on.rated]]
     rated += [name for name in case.feeder.terms.branch_kva for _ in range(2)]
     for side, run in zip(SIDES, measured):
-        most = np.hstack([run.loading, run.branch_loading]).max(axis=0)
         table[f"loading_percent{side}"] = table.element.map(
-            100 * pd.Series(most, rated).groupby(level=0).max()
+            100 * pd.Series(run.highest_loading, rated).groupby(level=0).max()
         )
     return table
 
@@ -61,22 +60,19 @@ def unit_table(case: Case) -> pd.DataFrame:
     )
 
 
-def step_columns(case: Case, measured: Measured) -> dict[str, object]:
-    watched = case.measurements.watched
-    voltage = measured.voltage_pu[:, watched if len(watched) else slice(None)]
-    loading = np.hstack([measured.loading, measured.branch_loading])
+def step_columns(measured: Extremes) -> dict[str, object]:
     return {
         "source_kw": measured.source_kva.real,
         "source_kvar": measured.source_kva.imag,
         "losses_kw": measured.losses_kw,
-        "v_min_pu": voltage.min(axis=1),
-        "v_max_pu": voltage.max(axis=1),
-        "loading_percent": 100 * loading.max(axis=1, initial=0),
-        "unbalance_percent": 100 * measured.unbalance.max(axis=1, initial=0),
+        "v_min_pu": measured.v_min_pu,
+        "v_max_pu": measured.v_max_pu,
+        "loading_percent": 100 * measured.loading,
+        "unbalance_percent": 100 * measured.unbalance,
     }
 
 
-def step_table(case: Case, measured: tuple[Measured, Measured]) -> pd.DataFrame:
+def step_table(case: Case, measured: tuple[Extremes, Extremes]) -> pd.DataFrame:
     columns = {
         "step": np.arange(case.steps),
         "start_hour": case.timeline.edges[:-1],
@@ -87,6 +83,6 @@ def step_table(case: Case, measured: tuple[Measured, Measured]) -> pd.DataFrame:
     sided = {
         key + side: values
         for side, run in zip(SIDES, measured)
-        for key, values in step_columns(case, run).items()
+        for key, values in step_columns(run).items()
     }
     return pd.DataFrame(columns | sided)

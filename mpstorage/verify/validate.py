@@ -67,7 +67,7 @@ def validate_on(case: Case, result: Result, limits: Sequence[Limit] | None = Non
         limits=against,
         steps=pd.DataFrame(
             {"step": np.arange(case.steps), "voltage_error_pu": apart}
-            | step_columns(case, run.measured)
+            | step_columns(case.extremes(run.measured))
         ),
         failures=failed,
         notes=tuple(notes),

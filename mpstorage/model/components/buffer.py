@@ -49,7 +49,7 @@ def add_energy(block: Any, unit: Unit, timeline: Timeline) -> None:
     bounds = (0 if unit.sized else reserve, unit.energy_kwh)
     start = min(max(unit.initial_kwh, bounds[0]), bounds[1])
     block.energy_kwh = pyo.Var(steps, bounds=bounds, initialize=start)
-    if unit.spec.final != "cyclic":
+    if unit.spec.final != "cyclic" and not unit.free_start:
         start, bounds = unit.initial_kwh, (unit.initial_kwh, unit.initial_kwh)
     block.initial_kwh = pyo.Var(
         [span[0] for span in timeline.spans], bounds=bounds, initialize=start

@@ -115,7 +115,7 @@ def violation_price(case: Case, limit: Limit) -> float:
 
 
 def peak_kw(model: Any, grid: Grid) -> Any:
-    model.peak_kw = pyo.Var(bounds=(0, None), initialize=0)
+    model.peak_kw = pyo.Var(bounds=(free := grid.case.free_peak_kw, None), initialize=free)
     set_scale(model.peak_kw, grid.power_scale)
     model.peak = pyo.Constraint(
         range(grid.case.steps), rule=lambda m, t: m.peak_kw >= grid.source_kw(t)
@@ -145,6 +145,8 @@ def violation_penalty(model: Any, case: Case) -> Any:
 
 def stake_per_kva(case: Case) -> float:
     """Roughly how much one kVA of storage moves the objective in one step."""
+    if case.stake is not None:
+        return case.stake
     weight, hours = case.study.objective, float(case.timeline.hours.mean())
     size = max(float(case.size_kva.sum()), 1.0)
     price = max(np.abs(case.price).mean(), np.abs(case.export_price).mean(), case.dearest_own_price)
