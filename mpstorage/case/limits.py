@@ -112,6 +112,9 @@ class Limit:
         at = np.arange(len(excess)), excess.argmax(axis=1)
         return Margins(excess[at], at[1], values[at], excess.max(axis=0))
 
+    def part(self, steps: range) -> "Limit":
+        return replace(self, bound=self.bound[steps.start : steps.stop])
+
     def widened(self, by: Reals) -> "Limit":
         """A bound that is the same at every step is still held only once."""
         once = self.bound[:1] if self.bound.strides[0] == 0 else self.bound

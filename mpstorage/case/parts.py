@@ -75,7 +75,7 @@ def part(case: Case, steps: range) -> Case:
             for d in case.dispatchable
         ),
         added=with_cut(case.added, "power"),
-        limits=tuple(with_cut(limit, "bound") for limit in case.limits),
+        limits=tuple(limit.part(steps) for limit in case.limits),
         positions=case.positions.part(steps),
         unequal={port: cut(kva) for port, kva in case.unequal.items()},
     )

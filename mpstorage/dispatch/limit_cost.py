@@ -35,13 +35,13 @@ def limit_cost(
         free = free.with_limits(limit for limit in idle.limits if limit not in dropped)
         try:
             before, injections, _ = without_storage(free, deadline)
-            best = planned(free, None, deadline, before=before).optimum.solution
+            best = planned(free, None, deadline, before=before).optimum
         except SolveError as error:
             log.info("Without the limits there is no optimum: %s", error)
             return None
         without = sum(free.costs(before, injections).values())
-        without -= sum(free.costs(best.measured, best.injections).values())
-        optimal = best.optimal
+        without -= best.cost()
+        optimal = best.solution.optimal
     if without - saving < NOTICEABLE * max(abs(without), abs(saving)):
         return None
     return {"limits": keys, "saving_without": without, "cost": without - saving, "optimal": optimal}

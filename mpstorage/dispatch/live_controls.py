@@ -87,6 +87,6 @@ def _standing(case: Case, optimum: Optimum, run: Run) -> tuple[float, float]:
     )
     planned, live = (
         sum(case.costs(measured, optimum.solution.injections).values())
-        for measured in (optimum.solution.measured, run.measured)
+        for measured in (optimum.extremes, run.measured)
     )
     return violation, optimum.objective + case.study.objective.cost * (live - planned)

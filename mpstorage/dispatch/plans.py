@@ -3,14 +3,13 @@
 import logging
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
 
 from pyomo.common.gc_manager import PauseGC
 from threadpoolctl import threadpool_limits
 
 from mpstorage.case.case import Case
+from mpstorage.case.extremes import Extremes
 from mpstorage.case.limits import Limit
-from mpstorage.case.measurements import Measured
 from mpstorage.dispatch.live_controls import Plan, plan
 from mpstorage.dispatch.robust import robustly
 from mpstorage.errors import InfeasibleError
@@ -38,14 +37,16 @@ def planned(
     customize: Customize | None,
     deadline: Deadline,
     limits: Sequence[Limit] | None = None,
-    before: Measured | None = None,
+    before: Extremes | None = None,
 ) -> Plan:
     """The optimum that the feeder's controls agree with, and that holds across any PV band.
 
     `limits` take the place of the case's own while optimising, but not in what is reported.
     `before` are the measured without storage, if they are not those of the idle power flow.
     """
-    before = before or idle.measurements.read_flow(idle.usual_flow)
+    if before is None or limits is not None:
+        judged = idle if limits is None else idle.with_limits(limits)
+        before = judged.extremes(idle.measurements.read_flow(judged.usual_flow))
     added = tuple(guards(idle, idle.limits if limits is None else limits, before))
 
     def guarded(variant: Case) -> Optimum:
@@ -53,17 +54,21 @@ def planned(
 
     def best(controlled: Case) -> Optimum:
         found = robustly(controlled if limits is None else controlled.with_limits(limits), guarded)
-        return replace(found, case=found.case.with_limits(controlled.limits))
+        return found.under(controlled.limits)
 
     return plan(idle, best)
 
 
-def without_storage(case: Case, deadline: Deadline) -> tuple[Measured, Phasors, list[str]]:
+def without_storage(case: Case, deadline: Deadline) -> tuple[Extremes, Phasors, list[str]]:
     """Storage idle and limits not enforced; or, if anything else can be dispatched, its optimum.
 
     An approximate formulation is compared with itself.
     """
-    measured, injections, notes = case.measurements.read_flow(case.usual_flow), case.usual, []
+    measured, injections, notes = (
+        case.extremes(case.measurements.read_flow(case.usual_flow)),
+        case.usual,
+        [],
+    )
     moves = bool(case.dispatchable or case.feeder.terms.free_sources)
     if moves or case.study.formulation != "ac":
         log.info("Finding the optimum without storage")
@@ -79,5 +84,5 @@ def without_storage(case: Case, deadline: Deadline) -> tuple[Measured, Phasors, 
             notes.append(
                 "The cost without storage may not be the least, so the saving may be too high."
             )
-        measured, injections = best.solution.measured, best.solution.injections
+        measured, injections = best.under(case.limits).extremes, best.solution.injections
     return measured, injections, notes

@@ -82,15 +82,16 @@ def robustly(case: Case, optimise: Callable[[Case], Optimum]) -> Optimum:
             for limit, margin in zip(case.limits, margins)
         )
         found = optimise(replace(case, limits=tuple(limits)))
-        needed, measured = _margins(case, found.solution.injections), found.solution.measured
+        needed = _margins(case, found.solution.injections)
+        excess = (
+            np.vstack([limit.part(t).excess(measured) for t, measured in found.solution.measured])
+            for limit in case.limits
+        )
         if all(
-            (
-                (now <= before + limit.tolerance)
-                | (limit.excess(measured) + now <= limit.tolerance)
-            ).all()
-            for limit, before, now in zip(case.limits, margins, needed)
+            ((now <= before + limit.tolerance) | (beyond + now <= limit.tolerance)).all()
+            for limit, before, now, beyond in zip(case.limits, margins, needed, excess)
         ):
-            return replace(found, case=case)
+            return found.under(case.limits)
         # From the second round on margins only grow, so that the rounds end.
         margins = [
             np.maximum(now + 0.1 * np.abs(now - before), before * bool(number))

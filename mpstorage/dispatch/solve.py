@@ -22,6 +22,7 @@ from mpstorage.solvers.certify import certificate_for
 from mpstorage.solvers.deadline import Deadline
 from mpstorage.solvers.guards import guards
 from mpstorage.solvers.methods import Customize, problem_of
+from mpstorage.solvers.optimise import notes_of
 from mpstorage.study.schema import Study
 
 _PERFECT_FORESIGHT = (
@@ -80,7 +81,7 @@ def solve_case(
         plan = planned(idle, customize, deadline, limits, before)
         optimum = plan.optimum
         solution, prices = optimum.solution, optimum.prices()
-        cost = sum(optimum.case.costs(solution.measured, solution.injections).values())
+        cost = optimum.cost()
 
         # 4. If asked, bound the distance to the global optimum, and price the limits that bind.
         bound = study.certify and certificate_for(
@@ -96,8 +97,8 @@ def solve_case(
         optimum.case,
         idle,
         optimum.schedule,
-        (case.extremes(before), case.extremes(solution.measured)),
-        (*notes, *idle_notes, *optimum.notes, *plan.notes, *no_bound),
+        (before, optimum.extremes),
+        (*notes, *idle_notes, *notes_of(optimum), *plan.notes, *no_bound),
         time.monotonic() - started,
         None if prices is None else prices.real,
         solution.ranks,
@@ -123,7 +124,7 @@ def build_model(study: Study) -> Any:
         raise InputError(
             "build_model gives the AC model only. For the others, use solve(study, customize)."
         )
-    before = case.measurements.read_flow(case.usual_flow)
+    before = case.extremes(case.measurements.read_flow(case.usual_flow))
     problem = problem_of(
         case.with_limits((*case.limits, *guards(case, case.limits, before))), AcGrid, None
     )

@@ -1,7 +1,7 @@
 """How much more PV or load does the feeder take, and how much more with storage?"""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,8 +10,8 @@ import pandas as pd
 
 from mpstorage.case.assembly import build_case
 from mpstorage.case.case import Case
-from mpstorage.case.limits import LIMIT_NAMES, Limit
-from mpstorage.case.measurements import Measured
+from mpstorage.case.limits import LIMIT_NAMES, Limit, Margins
+from mpstorage.dispatch.idle import idle_extremes
 from mpstorage.dispatch.live_controls import with_idle_controls
 from mpstorage.dispatch.plans import planned, solving
 from mpstorage.errors import (
@@ -28,6 +28,7 @@ from mpstorage.planning.threshold import BEYOND, threshold
 from mpstorage.results.answer import Answer
 from mpstorage.results.result import Result
 from mpstorage.solvers.deadline import Deadline
+from mpstorage.solvers.infeasibility import LimitsViolated
 from mpstorage.study.questions import Added
 from mpstorage.study.schema import Study
 from mpstorage.verify.validate import validate_on
@@ -149,31 +150,34 @@ def _movable(case: Case) -> bool:
     )
 
 
-def _judged(limits: Sequence[Limit], measured: Measured, usual: Measured) -> _Trial:
-    """The closest schedule levels many violations; the one named was worst to begin with."""
+def _judged(limits: Sequence[Limit], margins: Mapping[str, Margins]) -> _Trial:
     if not limits:
         return _Trial(True)
-    limit = max(limits, key=lambda limit: limit.excess(measured).max() / limit.typical)
-    excess = limit.excess(measured)
-    tied = np.where(excess >= excess.max() - limit.tolerance, limit.excess(usual), -np.inf)
-    step, place = np.unravel_index(np.argmax(tied), tied.shape)
-    worst = float(excess.max()) / limit.typical
-    return _Trial(worst <= 0, worst, (limit.key, limit.name_of(int(place)), int(step)))
+    limit = max(limits, key=lambda limit: margins[limit.key].excess.max() / limit.typical)
+    step = int((found := margins[limit.key]).excess.argmax())
+    worst = float(found.excess[step]) / limit.typical
+    return _Trial(worst <= 0, worst, (limit.key, limit.name_of(int(found.place[step])), step))
+
+
+def _violated(limits: Sequence[Limit], error: LimitsViolated) -> _Trial:
+    pairs = ((limit, found) for limit in limits for found in error.worst if found.key == limit.key)
+    limit, worst = max(pairs, key=lambda pair: pair[1].excess / pair[0].typical)
+    binding = (limit.key, limit.name_of(worst.place), worst.step)
+    return _Trial(False, worst.excess / limit.typical, binding)
 
 
 def _try(case: Case, limits: Sequence[Limit]) -> _Trial:
     try:
         with solving():
             idle = with_idle_controls(case)[0]
-            usual = idle.measurements.read_flow(idle.usual_flow)
             if not _movable(case):
-                return _judged(limits, usual, usual)
+                return _judged(limits, idle_extremes(idle.with_limits(limits)).margins)
             planned(idle, None, Deadline.of(case.study), limits)
     except TimeLimitError:
         raise
     except SolveError as error:
-        if (closest := getattr(error, "closest", None)) is not None:
-            return replace(_judged(limits, closest, usual), holds=False)
+        if isinstance(error, LimitsViolated) and error.worst:
+            return _violated(limits, error)
         cause = NO_FLOW if isinstance(error, PowerFlowError) else NO_SCHEDULE
         return _Trial(False, binding=(cause, "", -1))
     return _Trial(True)
@@ -181,11 +185,8 @@ def _try(case: Case, limits: Sequence[Limit]) -> _Trial:
 
 def _limits(today: Case) -> tuple[list[Limit], str]:
     """All made hard. Those that cannot be met today are eased: the study's hard ones last."""
-    idle = with_idle_controls(today)[0]
-    measured = idle.measurements.read_flow(idle.usual_flow)
-    worst = {
-        limit.key: limit.excess(measured).max(axis=0) + limit.tolerance for limit in today.limits
-    }
+    margins = idle_extremes(with_idle_controls(today)[0]).margins
+    worst = {limit.key: margins[limit.key].by_place + limit.tolerance for limit in today.limits}
     violated = [limit for limit in today.limits if worst[limit.key].max() > limit.tolerance]
     choices = [
         (),
@@ -207,7 +208,8 @@ def _limits(today: Case) -> tuple[list[Limit], str]:
 def _capacity(job: _Job) -> tuple[dict[str, Any], Result]:
     today, trials = job.case(0.0), dict[float, _Trial]()
     limits, eased = _limits(today)
-    peak = max(float(np.abs(today.system.conditions.power.real).sum(axis=1).max()), 10.0)
+    added = np.abs(today.added.power.real).sum(axis=1)
+    peak = max(float(sum((np.abs(kva.real) for kva in today.power.values()), added).max()), 10.0)
 
     def trial(kw: float) -> tuple[bool, float | None]:
         if kw not in trials:

@@ -52,17 +52,14 @@ def _solve(job: tuple[Study, Positions, dict[str, float]]) -> Outcome:
     limits = [replace(limit, price=prices.get(limit.key, limit.price)) for limit in idle.limits]
     with solving():
         best = planned(idle, None, Deadline.of(study), limits).optimum
-        measured, found = best.solution.measured, best.prices()
-    stand, hours = standing(idle.limits, measured), idle.timeline.weights
+        margins, found = best.extremes.margins, best.prices()
+    stand, hours = standing(idle.limits, margins), idle.timeline.weights
     penalty = sum(
-        prices[limit.key]
-        * limit.display_factor
-        * float(hours @ limit.excess(measured).max(axis=1).clip(0))
+        prices[limit.key] * limit.display_factor * float(hours @ margins[limit.key].excess.clip(0))
         for limit in idle.limits
         if limit.key in prices and stand.steps_broken[limit.key]
     )
-    cost = sum(best.case.costs(measured, best.solution.injections).values())
-    return Outcome(cost, best.objective - penalty, penalty, violated_names(stand), found)
+    return Outcome(best.cost(), best.objective - penalty, penalty, violated_names(stand), found)
 
 
 class Search:

@@ -19,6 +19,7 @@ from mpstorage.planning.size_model import JointDays, Rating, limits_for, with_si
 from mpstorage.results.answer import Answer
 from mpstorage.results.result import Result
 from mpstorage.solvers.deadline import Deadline
+from mpstorage.solvers.infeasibility import LimitsViolated
 from mpstorage.solvers.methods import Customize
 from mpstorage.storage.unit import Storage
 from mpstorage.study.questions import Size
@@ -172,8 +173,10 @@ def _violation(day: _Day) -> float:
         with solving():
             planned(idle, None, Deadline.of(day.study), limits)
     except InfeasibleError as error:
-        closest = getattr(error, "closest", None) or usual
-        return max(1e-9, *(float(limit.excess(closest).max()) / limit.typical for limit in limits))
+        excess = {limit.key: float(limit.excess(usual).max()) for limit in limits}
+        if isinstance(error, LimitsViolated):
+            excess = {violation.key: violation.excess for violation in error.worst}
+        return max(1e-9, *(excess.get(limit.key, 0) / limit.typical for limit in limits))
     return 0.0
 
 
@@ -209,7 +212,7 @@ def _baseline(day: _Day) -> tuple[float, float]:
         except InfeasibleError:
             loose = [limit for limit in limits_for(idle, day.goal) if not limit.hard]
             best = planned(idle, day.customize(), deadline, loose).optimum
-    return best.objective, float(best.solution.measured.source_kva.real.max())
+    return best.objective, float(best.extremes.source_kva.real.max())
 
 
 def _solved(day: _Day) -> Result:

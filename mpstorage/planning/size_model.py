@@ -115,7 +115,7 @@ class JointDays:
             if enforced:
                 raise
             best = self._solve(case.with_limits(limit for limit in case.limits if not limit.hard))
-        return max(0.0, float(best.solution.measured.source_kva.real.max()))
+        return max(0.0, float(best.extremes.source_kva.real.max()))
 
     def _shares(self, tops: Mapping[str, Rating]) -> dict[str, tuple[float, float]]:
         """The best share of each range: of power, and of energy."""

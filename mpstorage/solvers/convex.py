@@ -84,7 +84,7 @@ class Convex:
         return Solution(
             injections_of(problem),
             voltage,
-            measured,
+            [(range(problem.case.steps), measured)],
             grid.positions(),
             lambda: prices,
             grid.ranks(),

@@ -131,7 +131,8 @@ class Full:
                 ]
                 weights = None if None in duals else -np.array(duals, float)
                 prices = partial(Quantities.of(problem).prices, case, flow, weights)
-                return Solution(injections, flow.voltage, measured, case.positions, prices)
+                whole = [(range(case.steps), measured)]
+                return Solution(injections, flow.voltage, whole, case.positions, prices)
             grid.correct_laws(flow)
         raise SolveError(
             f"The full model stays {error:.0e} from the exact power flow, so its optimum is not "

@@ -6,13 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from mpstorage.case.case import Case
+from mpstorage.case.extremes import Extremes
 from mpstorage.case.limits import Limit
-from mpstorage.case.measurements import Measured
 
 STRICTER = 100  # times a default limit's penalty, so that a guard holds to the digits shown
 
 
-def guards(case: Case, limits: Iterable[Limit], before: Measured) -> Iterator[Limit]:
+def guards(case: Case, limits: Iterable[Limit], before: Extremes) -> Iterator[Limit]:
     """A bound on each such element, at its worst over all phases and steps in `before`.
 
     An approximate formulation gets none: its own error would pass for a change of the reading.
@@ -28,14 +28,17 @@ def guards(case: Case, limits: Iterable[Limit], before: Measured) -> Iterator[Li
         )
         _, element = np.unique(owners[limit.places], return_inverse=True)
         worst = np.full(element.max() + 1, -np.inf)
-        np.maximum.at(worst, element, (limit.sign * limit.values(before)).max(axis=0))
-        violated = np.isin(element, element[(limit.excess(before) > 0).any(axis=0)])
+        highest = {"v_min_pu": -before.lowest_pu, "v_max_pu": before.highest_pu}
+        np.maximum.at(worst, element, highest.get(limit.key, before.highest_loading)[limit.places])
+        violated = np.isin(element, element[before.margins[limit.key].by_place > 0])
         if violated.any():
             yield replace(
                 limit,
                 key=f"{limit.key}_guard",
                 gauge=replace(limit.gauge, typical=limit.typical / STRICTER),
-                bound=np.tile(limit.sign * worst[element[violated]], (case.steps, 1)),
+                bound=np.broadcast_to(
+                    limit.sign * worst[element[violated]], (case.steps, violated.sum())
+                ),
                 places=limit.places[violated],
                 guards=limit.key,
             )

@@ -1,23 +1,24 @@
 """Hard limits by an exact penalty, with a feasibility problem to tell when they cannot hold."""
 
 import logging
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 
 from mpstorage.case.case import Case
-from mpstorage.case.measurements import Measured
+from mpstorage.case.extremes import Extremes
+from mpstorage.case.limits import Limit
 from mpstorage.case.schedule import Schedule
-from mpstorage.errors import InfeasibleError, SolveError
+from mpstorage.errors import SolveError
 from mpstorage.model.components.objective import stake_per_kva
 from mpstorage.model.grid import set_scale
 from mpstorage.model.problem import Problem
 from mpstorage.network.arrays import Phasors
 from mpstorage.solvers.backends.ipopt import NoSolution
-from mpstorage.solvers.infeasibility import infeasibility_message
+from mpstorage.solvers.infeasibility import LimitsViolated, violations_of
 from mpstorage.solvers.solution import OVERLAP, Method, Solution, values_of
 
 log = logging.getLogger(__name__)
@@ -25,19 +26,12 @@ log = logging.getLogger(__name__)
 PENALTY_RAISES = 3
 
 
-class LimitsViolated(InfeasibleError):
-    """With the measurements of the schedule that comes closest, where there is one."""
-
-    def __init__(self, message: str, closest: Measured | None = None) -> None:
-        super().__init__(message)
-        self.closest = closest
-
-
 @dataclass(frozen=True, eq=False)
 class Optimum:
     case: Case
     solution: Solution
     schedule: Schedule
+    extremes: Extremes
     objective: float
     penalised: float  # the objective with the penalty for violating default limits
     method: str
@@ -45,6 +39,17 @@ class Optimum:
     binding: tuple[str, ...] = ()  # the keys of the limits that hold the schedule back
     notes: tuple[str, ...] = ()
     solver: Method | None = None  # as it stands at this optimum
+    direction_gap: float | None = None  # the most that other directions of charge could gain
+
+    def under(self, limits: Sequence[Limit]) -> "Optimum":
+        """The same schedule, judged by other limits."""
+        case = self.case.with_limits(limits)
+        if set(limits) <= set(self.case.limits):
+            return replace(self, case=case)
+        return replace(self, case=case, extremes=self.solution.extremes(case.measurements, limits))
+
+    def cost(self) -> float:
+        return sum(self.case.costs(self.extremes, self.schedule.injections).values())
 
     def prices(self) -> Phasors | None:
         """(steps, points) what one more MWh of constant-power load adds to the objective. On the
@@ -71,13 +76,13 @@ def active_objective(model: Any) -> Any:
 
 def _violates_hard_limit(problem: Problem, solution: Solution) -> bool:
     """An approximate model is judged by its own account; validation tells the rest."""
+    hard = [limit for limit in problem.case.limits if limit.hard]
+    if not (hard and problem.grid.exact):
+        return any(problem.limits.slack(limit).max() > limit.tolerance for limit in hard)
     return any(
-        (
-            limit.excess(solution.measured) if problem.grid.exact else problem.limits.slack(limit)
-        ).max()
-        > limit.tolerance
-        for limit in problem.case.limits
-        if limit.hard
+        limit.part(steps).excess(measured).max() > limit.tolerance
+        for steps, measured in solution.measured
+        for limit in hard
     )
 
 
@@ -109,8 +114,8 @@ def _require_feasible(method: Method) -> None:
     if _violates_hard_limit(method.problem, closest):
         if not closest.optimal:
             raise SolveError("No schedule within the limits was found, nor ruled out.")
-        message = infeasibility_message(method.problem.case, closest.measured)
-        raise LimitsViolated(message, closest.measured)
+        case = method.problem.case
+        raise LimitsViolated(case, violations_of(case, closest.measured))
 
 
 def _worst_violations(problem: Problem) -> Any:
@@ -136,9 +141,10 @@ def _worst_violations(problem: Problem) -> Any:
 
 
 def _binding(problem: Problem, solution: Solution) -> Iterator[str]:
-    for limit in problem.case.limits:
-        if problem.limits.excess(limit, solution.measured).max() > -1e-3 * limit.typical:
-            yield limit.guards or limit.key
+    for steps, measured in solution.measured:
+        for limit in problem.case.limits:
+            if problem.limits.excess(limit, measured, steps).max() > -1e-3 * limit.typical:
+                yield limit.guards or limit.key
 
 
 def _read(method: Method, solution: Solution) -> Optimum:
@@ -163,6 +169,7 @@ def _read(method: Method, solution: Solution) -> Optimum:
             voltage=solution.voltage,
             positions=solution.positions,
         ),
+        extremes=solution.extremes(case.measurements, case.limits),
         objective=float(pyo.value(model.goal)),
         penalised=float(pyo.value(model.objective)),
         method=method.name,

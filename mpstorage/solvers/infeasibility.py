@@ -1,48 +1,82 @@
 """Saying why a study has no feasible schedule, in the feeder's own terms."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from mpstorage.case.case import Case
 from mpstorage.case.limits import Limit
 from mpstorage.case.measurements import Measured
+from mpstorage.case.parts import part
+from mpstorage.case.periods import moment, periods
 from mpstorage.case.placement import Unit
-from mpstorage.errors import some
+from mpstorage.errors import InfeasibleError, counted, some
 from mpstorage.feeder.timeline import Timeline
 
 
-def clock(timeline: Timeline, step: int) -> str:
-    minutes = round(timeline.edges[step] * 60)
-    day = f"day {minutes // 1440 + 1}, " if timeline.edges[:-1].max() >= 24 else ""
-    return f"{day}{minutes // 60 % 24:02d}:{minutes % 60:02d}"
+class Violation(NamedTuple):
+    """Of one hard limit over a stretch of steps, by the schedule that comes closest to it."""
+
+    key: str
+    excess: float  # the worst
+    usual_excess: float  # at the same place and step, with storage idle
+    step: int
+    place: int
+    value: float
+    steps: tuple[int, ...]  # all that violate it
+
+    def later_by(self, steps: int) -> "Violation":
+        return self._replace(step=self.step + steps, steps=tuple(t + steps for t in self.steps))
 
 
-def infeasibility_message(case: Case, closest: Measured) -> str:
-    """From the measurements of the schedule that comes closest to the hard limits."""
-    usual = case.measurements.read_flow(case.usual_flow)
-    lines = [_violation(case, limit, closest, usual) for limit in case.limits if limit.hard]
-    found = [line for line in lines if line]
-    change = "those changes together" if len(found) > 1 else "that change"
-    return "\n".join(
-        [
+class LimitsViolated(InfeasibleError):
+    """With the worst violation of each limit. `more` is added to the message."""
+
+    def __init__(self, case: Case, violations: Sequence[Violation], more: str = "") -> None:
+        self.violations, self.worst, lines = tuple(violations), list[Violation](), []
+        for limit in case.limits:
+            if found := [violation for violation in violations if violation.key == limit.key]:
+                most = max(violation.excess for violation in found)
+                tied = (
+                    violation for violation in found if violation.excess > most - limit.tolerance
+                )
+                self.worst.append(worst := max(tied, key=lambda violation: violation.usual_excess))
+                lines += _described(case, limit, worst._replace(excess=most), found)
+        change = "those changes together" if len(self.worst) > 1 else "that change"
+        lines = [
             "No schedule meets the study's limits. The one that comes closest still violates:",
-            *found,
+            *lines,
             f"Make {change}, add or move storage, or give the limit a price under [limits.soft].",
         ]
-    )
+        super().__init__("\n".join(filter(None, [*lines, more])))
 
 
-def _violation(case: Case, limit: Limit, closest: Measured, usual: Measured) -> str:
-    excess = limit.excess(closest)
-    worst = float(excess.max())
-    if worst <= limit.tolerance:
-        return ""
-    # The closest schedule levels many violations; name the one that was worst to begin with.
-    tied = np.where(excess > worst - limit.tolerance, limit.excess(usual), -np.inf)
-    step, place = (int(i) for i in np.unravel_index(np.argmax(tied), tied.shape))
+def violations_of(case: Case, closest: Iterable[tuple[range, Measured]]) -> list[Violation]:
+    found = []
+    for steps, measured in closest:
+        usual = None
+        for limit in (limit.part(steps) for limit in case.limits if limit.hard):
+            excess = limit.excess(measured)
+            if (worst := float(excess.max())) <= limit.tolerance:
+                continue
+            usual = usual or case.measurements.read_flow(part(case, steps).usual_flow)
+            # The closest schedule levels many violations; name the one that was worst when idle.
+            tied = np.where(excess > worst - limit.tolerance, limit.excess(usual), -np.inf)
+            at = step, place = tuple(map(int, np.unravel_index(np.argmax(tied), tied.shape)))
+            violating = tuple(np.flatnonzero(excess.max(axis=1) > limit.tolerance).tolist())
+            value = float(limit.values(measured)[at])
+            violation = Violation(limit.key, worst, float(tied[at]), step, place, value, violating)
+            found.append(violation.later_by(steps.start))
+    return found
+
+
+def _described(
+    case: Case, limit: Limit, violation: Violation, every: Sequence[Violation]
+) -> Iterator[str]:
+    worst, step, place = violation.excess, violation.step, violation.place
     digits = 4 if limit.gauge.unit == "pu" else 2
     enough = math.ceil((worst + limit.tolerance) * limit.display_factor * 10**digits) / 10**digits
     key = "loading_percent" if limit.key == "thermal" else limit.key
@@ -54,16 +88,24 @@ def _violation(case: Case, limit: Limit, closest: Measured, usual: Measured) -> 
         if np.ptp(limit.bound) == 0
         else f"{key} would do if it were {enough:g} {limit.gauge.unit} wider throughout"
     )
-    return (
-        f"  {key} = {bound:g}: {limit.name_of(place)} is at "
-        f"{limit.formatted(limit.values(closest)[step, place])} in step {step} "
-        f"({clock(case.timeline, step)}), "
+    yield (
+        f"  {key} = {bound:g}: {limit.name_of(place)} is at {limit.formatted(violation.value)} in "
+        f"step {step} ({moment(case, step)}), "
         f"{limit.formatted(worst)} too {'high' if limit.sign > 0 else 'low'}.{meaning} "
         f"The smallest relaxation: {relaxation}."
     )
+    if case.timeline.hours.sum() > 24 + 1e-6:
+        spans = periods(case, (t for found in every for t in found.steps))
+        yield f"  It is violated in {counted(len(spans), 'period')}:"
+        yield from (f"    {span}" for span in spans)
 
 
-def impossible_units(case: Case) -> Iterator[str]:
+def require_possible(case: Case) -> None:
+    if impossible := list(_impossible_units(case)):
+        raise InfeasibleError("\n".join(["No schedule is possible:", *impossible]))
+
+
+def _impossible_units(case: Case) -> Iterator[str]:
     """Units whose own settings cannot be met on any network, even without copper loss."""
     for unit in case.units:
         for period, span in zip(case.timeline.periods, case.timeline.spans):

@@ -10,13 +10,12 @@ from mpstorage.solvers import complementarity
 from mpstorage.solvers.backends.ipopt import NoSolution
 from mpstorage.solvers.deadline import Deadline
 from mpstorage.solvers.hard_limits import (
-    LimitsViolated,
     Optimum,
     active_objective,
     objective_scale,
     within_limits,
 )
-from mpstorage.solvers.infeasibility import impossible_units
+from mpstorage.solvers.infeasibility import LimitsViolated, require_possible
 from mpstorage.solvers.methods import Customize, methods_for
 from mpstorage.solvers.solution import Method
 from mpstorage.solvers.sqp.loop import Reduced
@@ -31,8 +30,7 @@ _ONLY_FEASIBLE = "This schedule meets every constraint, but a better one may exi
 
 
 def optimise(case: Case, customize: Customize | None, deadline: Deadline) -> Optimum:
-    if impossible := list(impossible_units(case)):
-        raise InfeasibleError("\n".join(["No schedule is possible:", *impossible]))
+    require_possible(case)
     try:
         return _by_any_method(case, customize, deadline)
     except InputError as error:
@@ -160,12 +158,19 @@ def _one_way(method: Method, relaxed: Optimum) -> Optimum:
         for failure in failures:
             if not (isinstance(failure, InfeasibleError) or getattr(failure, "infeasible", False)):
                 raise failure
-        raise LimitsViolated(f"{failures[0]}\n{_WASTEFUL}", getattr(failures[0], "closest", None))
+        if isinstance(first := failures[0], LimitsViolated):
+            raise LimitsViolated(case, first.violations, _WASTEFUL)
+        raise InfeasibleError(f"{first}\n{_WASTEFUL}")
     best = min(found, key=lambda optimum: optimum.penalised)
+    gap = max(0.0, best.penalised - relaxed.penalised) if relaxed.solution.optimal else None
+    return replace(best, rounds=method.rounds, direction_gap=gap)
+
+
+def notes_of(optimum: Optimum) -> tuple[str, ...]:
+    if optimum.direction_gap is None:
+        return optimum.notes
     note = (
         "Charging and discharging at once would pay, so a direction was chosen for some steps. No "
-        "other choice can lower the objective by more than "
-        f"{max(0.0, best.penalised - relaxed.penalised):.4g}."
+        f"other choice can lower the objective by more than {optimum.direction_gap:.4g}."
     )
-    best = replace(best, rounds=method.rounds)
-    return _noted(best, note) if relaxed.solution.optimal else best
+    return (*optimum.notes, note)

@@ -1,13 +1,15 @@
 """What a method delivers, and how it is judged against the exact power flow."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
 
 from mpstorage.case.case import Case
-from mpstorage.case.measurements import Measured
+from mpstorage.case.extremes import Extremes
+from mpstorage.case.limits import Limit
+from mpstorage.case.measurements import Measured, Measurements
 from mpstorage.feeder.interface import Positions
 from mpstorage.model.problem import Problem
 from mpstorage.network.arrays import Indices, Phasors, Reals
@@ -25,7 +27,7 @@ class Solution:
 
     injections: Phasors  # (steps, injections)
     voltage: Phasors  # (steps, nodes)
-    measured: Measured
+    measured: Iterable[tuple[range, Measured]]  # piece by piece, as often as it is gone through
     positions: Positions
     prices: Callable[
         [], Any
@@ -36,6 +38,14 @@ class Solution:
     @property
     def optimal(self) -> bool:
         return not self.caveat
+
+    def extremes(self, on: Measurements, limits: Sequence[Limit]) -> Extremes:
+        return Extremes.joined(
+            [
+                Extremes.of(on, measured, (limit.part(steps) for limit in limits))
+                for steps, measured in self.measured
+            ]
+        )
 
 
 class Method(Protocol):

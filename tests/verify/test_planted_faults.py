@@ -226,8 +226,8 @@ FAULTS = {
             "cost",
         ),
         "dispatch without storage": (
-            "measured, injections = best.solution.measured, best.solution.injections",
-            "measured = best.solution.measured",
+            "measured, injections = best.under(case.limits).extremes, best.solution.injections",
+            "measured = best.under(case.limits).extremes",
             "power without storage",
         ),
         "sign of added load": ('(-1 if asked.kind == "pv" else 1)', "-1", "added PV and load"),

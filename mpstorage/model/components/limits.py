@@ -50,9 +50,11 @@ class LimitRows:
         for step, place in np.argwhere(wanted & ~self.written[limit.key]).tolist():
             self.add(limit, step, place)
 
-    def excess(self, limit: Limit, measured: Measured) -> Reals:
+    def excess(self, limit: Limit, measured: Measured, steps: range | None = None) -> Reals:
         """(steps, places) by how much the measurements pass what the model allows."""
-        return limit.excess(measured) - self.allowance[limit.key] - self.slack(limit)[:, None]
+        steps = steps or range(self.grid.case.steps)
+        allowed = self.allowance[limit.key][steps.start : steps.stop]
+        return limit.part(steps).excess(measured) - allowed - self.slack(limit, steps)[:, None]
 
     def add(self, limit: Limit, step: int, place: int) -> None:
         self.written[limit.key][step, place] = True
@@ -105,6 +107,6 @@ class LimitRows:
             set_scale(squared, 1e-4)
         return squared
 
-    def slack(self, limit: Limit) -> Reals:
-        steps = range(self.grid.case.steps)
+    def slack(self, limit: Limit, steps: range | None = None) -> Reals:
+        steps = steps or range(self.grid.case.steps)
         return np.array([self.block.slack[limit.key, t].value or 0.0 for t in steps])

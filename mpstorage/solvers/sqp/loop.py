@@ -131,7 +131,7 @@ class Reduced:
                 return Solution(
                     self._injections,
                     self._flow.voltage,
-                    measured,
+                    [(range(case.steps), measured)],
                     case.positions,
                     (lambda: None) if self.settling else prices,
                     caveat=self._caveat(),
