@@ -6,7 +6,7 @@ import numpy as np
 
 from mpstorage.network.arrays import Reals
 from mpstorage.solvers.backends import bonmin, ipopt
-from mpstorage.solvers.backends.frontal import Unsuitable
+from mpstorage.solvers.backends.condensed import Unsuitable
 from mpstorage.solvers.backends.interior_point import Interior
 from mpstorage.solvers.backends.ipopt import NoSolution
 from mpstorage.solvers.compile.program import Program
@@ -22,10 +22,12 @@ class Driver:
         self.program, self._deadline = program, deadline
         self.duals = Duals(*[np.empty(0)] * 3)
         self._scale, self._warm, self._interior = 1.0, False, True
+        self._last: Interior | None = None
 
     def set_objective(self, objective: Any, scale: float) -> None:
         self.program.minimise(objective)
         self._scale, self._warm, self._interior = scale, False, True
+        self._last = None
 
     def multiplier(self, constraint: Any) -> float:
         return float(self.duals.rows[self.program.row(constraint)])
@@ -81,7 +83,7 @@ class Driver:
         self, sub: Subproblem, duals: Duals | None, barrier: float, tolerance: float
     ) -> tuple[Reals, Duals] | None:
         try:
-            method = Interior(sub)
+            self._last = method = Interior(sub, self._last)
         except Unsuitable:
             return None
         with np.errstate(all="ignore"):

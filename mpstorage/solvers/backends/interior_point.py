@@ -1,8 +1,8 @@
-"""An interior-point method for reduced problems with many converters.
+"""An interior-point method for reduced problems.
 
-It is Mehrotra's predictor-corrector on the regularised normal equations, which `Frontal` solves
-several times faster than a general sparse solver could. It has no safeguards beyond that: where
-it does not converge, the caller turns to Ipopt.
+It is Mehrotra's predictor-corrector on the regularised normal equations, which `NewtonSystem`
+solves several times faster than a general sparse solver could. It has no safeguards beyond that:
+where it does not converge, the caller turns to Ipopt.
 """
 
 import logging
@@ -11,10 +11,11 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
-from mpstorage.network.arrays import Reals, Sparse
-from mpstorage.solvers.backends.frontal import Frontal, Unsuitable
+from mpstorage.network.arrays import Indices, Reals, Sparse
+from mpstorage.solvers.backends.condensed import Unsuitable
+from mpstorage.solvers.backends.newton_system import NewtonSystem
 from mpstorage.solvers.compile.program import Program
-from mpstorage.solvers.compile.scaled import ScaledRows
+from mpstorage.solvers.compile.scaled import Jacobian, ScaledRows
 from mpstorage.solvers.compile.subproblem import Duals, Subproblem
 
 log = logging.getLogger(__name__)
@@ -27,7 +28,8 @@ LEAST_DAMPING = 1e-8
 class Interior:
     """Rows here are the equalities, then each finite side of a row or variable as side ≤ 0."""
 
-    def __init__(self, sub: Subproblem) -> None:
+    def __init__(self, sub: Subproblem, before: "Interior | None" = None) -> None:
+        """`before` is for the same program and objective, which may have grown since."""
         program: Program = sub.program
         network, size, rows = sub.network, sub.size, program.constraints
         if (
@@ -40,16 +42,14 @@ class Interior:
         ):
             raise Unsuitable
         self.sub, self.network, width = sub, network, len(size)
-        self.rows = ScaledRows(rows, rows.matrix(width), np.array(rows.constant), size)
-        self.objective = ScaledRows(
-            program.objective,
-            program.objective.matrix(width),
-            np.zeros(1),
-            size,
-            np.array([sub.objective_scale]),
-        )
+        self.shape = len(rows), width, len(network.step)
+        if before is not None and before.shape == self.shape:
+            self.rows, self.objective = before.rows, before.objective
+            self.jacobian, self.slope, self.system = before.jacobian, before.slope, before.system
+        else:
+            self._analyse()
         self.free = (sub.lower < sub.upper).astype(float)
-        pattern, count = self.rows.pattern(), len(rows)
+        pattern, count = self.jacobian.pattern, len(rows)
         alive = np.append(pattern @ self.free > 0, self.free > 0)
         lower = np.append(np.array(program.lower) / self.rows.scale, sub.lower / size)
         upper = np.append(np.array(program.upper) / self.rows.scale, sub.upper / size)
@@ -71,11 +71,13 @@ class Interior:
         self.pick = sparse.csr_array(
             (sign, (np.arange(len(which)), which)), shape=(len(which), count + width)
         )
+        self.spread = self.pick.T.tocsr()
+        self.summed = abs(self.spread)
         self.bound = np.concatenate([upper[equal], upper[below], -lower[above]])
         self.sides = slice(len(equal), None)
 
         scale = (size * self.free)[network.columns]
-        self.slopes = network.slopes * scale[network.step] / size[network.quantity_columns, None]
+        slopes = network.slopes * scale[network.step] / size[network.quantity_columns, None]
         self.curvature = (
             network.curvature * scale[:, :, None] * scale[:, None, :] / sub.objective_scale
         )
@@ -89,21 +91,20 @@ class Interior:
             * scale
             / sub.objective_scale
         )
-        terms = np.arange(len(self.objective.one))
-        pairs = sparse.csr_array(
-            (
-                np.ones(2 * len(terms)),
-                (np.tile(terms, 2), np.append(self.objective.one, self.objective.other)),
-            ),
-            shape=(len(terms), width),
-        )
-        self.frontal = Frontal(
-            sparse.vstack([pattern, pairs], format="csr"),
-            network.columns,
-            network.quantity_columns,
-            network.step,
-        )
-        self._damping = 0.0
+        self.system.set_network(slopes, self.curvature)
+
+    def _analyse(self) -> None:
+        sub, rows, goal = self.sub, self.sub.program.constraints, self.sub.program.objective
+        width, scale = len(sub.size), np.array([sub.objective_scale])
+        self.rows = ScaledRows(rows, rows.matrix(width), np.array(rows.constant), sub.size)
+        self.objective = ScaledRows(goal, goal.matrix(width), np.zeros(1), sub.size, scale)
+        self.jacobian, self.slope = Jacobian(self.rows), Jacobian(self.objective)
+        self.system = NewtonSystem(self.jacobian.pattern, *self._factors(), self.network)
+
+    def _factors(self) -> tuple[Indices, Indices]:
+        """The two variables of each product in the Lagrangian."""
+        rows, objective = self.rows, self.objective
+        return np.append(rows.one, objective.one), np.append(rows.other, objective.other)
 
     def solve(
         self, duals: Duals | None, barrier: float, tolerance: float, tick: Callable[[], object]
@@ -116,28 +117,32 @@ class Interior:
         gap, y = self._starting_point(
             x, None if duals is None else np.append(duals.rows, duals.bounds) / unscale, barrier
         )
-        on_rows, on_variables = self.pick[:, :count], self.pick[:, count:]
-        free = sparse.diags_array(self.free)
+        self._damping = np.zeros(len(network.columns))
         for iteration in range(MOST_ITERATIONS):
             tick()
-            jacobian = (on_rows @ self.rows.jacobian(x) + on_variables) @ free
-            gradient = self.objective.jacobian(x).toarray()[0] * self.free + jacobian.T @ y
+            jacobian, multipliers = self.jacobian.at(x, self.free), self.spread @ y
+            gradient = self.slope.at(x, self.free).toarray()[0]
+            gradient += jacobian.T @ multipliers[:count] + multipliers[count:]
             gradient[network.columns] += self.pull + self._curved(x - first)
             residual = self._values(x)
             residual[sides] += gap
             mu = float(gap @ y[sides]) / max(len(gap), 1)
             errors = (
                 np.abs(residual).max(initial=0) * (10 if tolerance < 1e-6 else 0.1),
-                np.abs(self.frontal.project(gradient, self.slopes)).max()
-                / max(10.0, np.abs(y).mean()),
+                np.abs(self.system.project(gradient)).max() / max(10.0, np.abs(y).mean()),
                 (gap * y[sides]).max(initial=0),
             )
             log.log(
-                5, "%d %.1e %.1e %.1e mu %.1e damping %.0e", iteration, *errors, mu, self._damping
+                5,
+                "%d %.1e %.1e %.1e mu %.1e damping %.0e",
+                iteration,
+                *errors,
+                mu,
+                self._damping.max(),
             )
             if max(errors) < tolerance:
                 log.debug("Interior point: %d iterations", iteration)
-                found = self.pick.T @ y * unscale
+                found = multipliers * unscale
                 weights = (
                     gradient[network.quantity_columns]
                     * sub.objective_scale
@@ -146,14 +151,12 @@ class Interior:
                 return np.clip(x * sub.size, sub.lower, sub.upper), Duals(
                     found[:count], found[count:], weights
                 )
-            hessian = (
-                free
-                @ (self.rows.hessian(on_rows.T @ y) + self.objective.hessian(np.ones(1)))
-                @ free
+            products = np.append(
+                self.rows.weights * multipliers[self.rows.row], self.objective.weights
             )
             if (
                 not np.isfinite(max(errors))
-                or (newton := self._newton(jacobian, hessian, gap, y)) is None
+                or (newton := self._newton(jacobian, products, gap, y)) is None
             ):
                 break
             dx, dy, dgap = newton(gradient, residual, -gap * y[sides], False)
@@ -185,9 +188,8 @@ class Interior:
         if duals is None:
             gap, y = np.maximum(gap, 0.5), np.zeros(len(self.bound))
             # A variable with a steep cost, like a slack, starts with that cost on its bound.
-            steep = (
-                -self.pick[sides, len(self.rows.scale) :] @ self.objective.jacobian(x).toarray()[0]
-            )
+            slope = self.slope.at(x, self.free).toarray()[0]
+            steep = -(self.pick @ np.append(0 * self.rows.scale, slope))[sides]
             y[sides] = np.maximum(steep, 0.2 / gap)
             return np.minimum(gap, np.maximum(1 / y[sides], gap * (steep <= 1))), y
         y = self.pick @ duals
@@ -197,36 +199,47 @@ class Interior:
         return gap, y
 
     def _newton(
-        self, jacobian: Sparse, hessian: Sparse, gap: Reals, y: Reals
+        self, jacobian: Sparse, products: Reals, gap: Reals, y: Reals
     ) -> Callable[[Reals, Reals, Reals, bool], tuple[Reals, Reals, Reals]] | None:
         """Factorise, with as little damping as makes the step one of descent."""
-        sides, give = self.sides, np.full(len(y), SOFTNESS)
+        sides, count, free = self.sides, len(self.rows.scale), self.free
+        give, transposed, (one, other) = np.full(len(y), SOFTNESS), jacobian.T, self._factors()
         give[sides] += gap / y[sides]
-        transposed = jacobian.T.tocsr()
-        matrix = hessian + transposed @ (sparse.diags_array(1 / give) @ jacobian)
-        damping = self._damping / 10
+        weights, products = self.summed @ (1 / give), products * free[one] * free[other]
+        damping, doubled = self._damping / 10, products * (1 + (one == other))
         while True:
-            diagonal = np.where(self.free, LEAST_DAMPING + damping, 1.0)
-            if self.frontal.factorise(
-                matrix + sparse.diags_array(diagonal), self.slopes, self.curvature
-            ):
+            diagonal = np.where(free, LEAST_DAMPING + damping[self.system.first], 1.0)
+            failed = self.system.factorise(
+                jacobian.data, weights[:count], doubled, diagonal + weights[count:]
+            )
+            if not len(failed):
                 break
-            if (damping := max(10 * damping, 1e-5)) > 1e6:
+            damping[failed] = np.maximum(10 * damping[failed], 1e-5)
+            if damping.max() > 1e6:
                 return None
         self._damping = damping
+
+        def along(dx: Reals) -> Reals:
+            return self.pick @ np.append(jacobian @ dx, dx)
+
+        def back(dy: Reals) -> Reals:
+            spread = self.spread @ dy
+            return transposed @ spread[:count] + spread[count:]
 
         def direction(
             gradient: Reals, residual: Reals, centring: Reals, refine: bool
         ) -> tuple[Reals, Reals, Reals]:
             right = residual.copy()
             right[sides] += centring / y[sides]
-            dx = self.frontal.solve(-gradient - transposed @ (right / give))
-            dy = (right + jacobian @ dx) / give
+            dx = self.system.solve(-gradient - back(right / give))
+            dy = (right + along(dx)) / give
             if refine:
-                left = gradient + hessian @ dx + diagonal * dx + transposed @ dy
+                left = gradient + diagonal * dx + back(dy)
+                left += np.bincount(one, products * dx[other], len(dx))
+                left += np.bincount(other, products * dx[one], len(dx))
                 left[self.network.columns] += self._curved(dx)
-                change = self.frontal.solve(-left)
-                dx, dy = dx + change, dy + jacobian @ change / give
+                change = self.system.solve(-left)
+                dx, dy = dx + change, dy + along(change) / give
             return dx, dy, (centring - gap * dy[sides]) / y[sides]
 
         return direction

@@ -39,11 +39,6 @@ class ScaledRows:
         places = np.tile(self.row, 2), np.append(self.one, self.other)
         return sparse.csr_array((values, places), shape=self.linear.shape)
 
-    def jacobian(self, x: Reals) -> Sparse:
-        return self.linear + self._by_variable(
-            np.tile(self.weights, 2) * x[np.append(self.other, self.one)]
-        )
-
     def hessian(self, multipliers: Reals) -> Sparse:
         places = np.append(self.one, self.other), np.append(self.other, self.one)
         width = self.linear.shape[1]
@@ -54,3 +49,28 @@ class ScaledRows:
     def pattern(self) -> Sparse:
         """(rows, variables) positive where a row depends on a variable."""
         return abs(self.linear) + self._by_variable(np.ones(2 * len(self.row)))
+
+
+class Jacobian:
+    """The derivatives of quadratic rows, on a pattern that is the same at every point."""
+
+    def __init__(self, rows: ScaledRows) -> None:
+        linear, (count, width) = rows.linear.tocoo(), rows.linear.shape
+        row = np.concatenate([linear.row, rows.row, rows.row]).astype(np.int64)
+        column = np.concatenate([linear.col, rows.one, rows.other])
+        entries, slot = np.unique(row * width + column, return_inverse=True)
+        starts = np.searchsorted(entries, np.arange(count + 1) * width)
+        self.pattern = sparse.csr_array(
+            (np.ones(len(entries)), entries % width, starts), shape=(count, width)
+        )
+        self._constant = np.bincount(slot[: linear.nnz], linear.data, len(entries))
+        self._varying = sparse.csr_array(
+            (np.tile(rows.weights, 2), (slot[linear.nnz :], np.append(rows.other, rows.one))),
+            shape=(len(entries), width),
+        )
+
+    def at(self, x: Reals, free: Reals) -> Sparse:
+        """With zeros for the variables that are not `free`."""
+        pattern = self.pattern
+        values = (self._constant + self._varying @ x) * free[pattern.indices]
+        return sparse.csr_array((values, pattern.indices, pattern.indptr), shape=pattern.shape)

@@ -1,0 +1,32 @@
+"""The Newton matrix once small blocks and the network's quantities are eliminated."""
+
+from dataclasses import dataclass
+
+from mpstorage.network.arrays import Indices, Reals
+
+
+class Unsuitable(Exception):
+    """A rule ties the steps together in a way that the elimination cannot exploit."""
+
+
+@dataclass(frozen=True, eq=False)
+class Pattern:
+    """The matrix is W + Wᵀ, and W the sum of three parts.
+
+    They are a dense square on each step's set-points; borders, which are dense rows from one other
+    variable to one step's set-points; and scattered entries.
+    """
+
+    variables: Indices
+    columns: Indices  # (steps, set-points)
+    border: Indices
+    border_step: Indices  # rising
+    row: Indices
+    column: Indices
+
+
+@dataclass(frozen=True, eq=False)
+class Values:
+    squares: Reals  # (steps, set-points, set-points)
+    borders: Reals  # (borders, set-points)
+    scattered: Reals

@@ -1,0 +1,170 @@
+"""The normal equations of an interior-point iteration, in the space of the set-points.
+
+Where every entry goes is worked out once, so an iteration only moves numbers between arrays.
+"""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import dijkstra
+
+from mpstorage.network.arrays import Indices, Reals, Sparse
+from mpstorage.solvers.backends.condensed import Pattern, Unsuitable, Values
+from mpstorage.solvers.backends.frontal import Frontal
+from mpstorage.solvers.backends.small_blocks import SmallBlocks
+from mpstorage.solvers.backends.sparse_ldl import SparseLdl
+from mpstorage.solvers.compile.subproblem import QuadraticModel
+
+FRONTAL_FROM = 50  # set-points per step; from here on LAPACK's speed repays a loop over the steps
+WIDEST_FRONT = 6  # in set-points and quantities per step
+NARROW_FRONT = 40  # variables; never too wide
+MOST_PAIRS = 200  # per entry of the Jacobian, on average
+
+
+class NewtonSystem:
+    """Solves (Jᵀ·weights·J + products + diagonal + curvature)·x = right.
+
+    It does so on the subspace quantities = slopes·set-points.
+    """
+
+    def __init__(
+        self, jacobian: Sparse, one: Indices, other: Indices, network: QuadraticModel
+    ) -> None:
+        """From J's pattern, and the variables of each product in the Lagrangian."""
+        self._columns = columns = network.columns
+        self._quantities, self._step = quantities, step = network.quantity_columns, network.step
+        width, self._lengths = jacobian.shape[1], np.diff(jacobian.indptr)
+        entry, variable = np.arange(jacobian.nnz), jacobian.indices.astype(np.int64)
+        partners = np.repeat(jacobian.indptr[1:], self._lengths) - entry
+        if partners.sum() > MOST_PAIRS * len(entry):
+            raise Unsuitable
+        self._left = np.repeat(entry, partners)
+        self._right = (
+            np.arange(len(self._left)) - (np.cumsum(partners) - partners - entry)[self._left]
+        )
+        self.first, last = _lifetimes(jacobian, one[one != other], other[one != other], network)
+        every = np.arange(width)
+        one, other = (
+            np.concatenate([variable[side], part, every])
+            for side, part in ((self._left, one), (self._right, other))
+        )
+        local = self.first == last
+        if not local[quantities].all():
+            raise Unsuitable
+        local[columns] = local[quantities] = False
+        self._blocks = SmallBlocks(one, other, local)
+        kept = self._blocks.remaining.copy()
+        kept[quantities] = False
+        room = WIDEST_FRONT * (columns.size + len(quantities)) + NARROW_FRONT * len(columns)
+        if (last - self.first + 1)[kept].sum() > room:
+            raise Unsuitable
+        pattern = self._condense(np.flatnonzero(kept), width)
+        self._factors = (
+            Frontal(pattern, self.first, last)
+            if columns.shape[1] >= FRONTAL_FROM
+            else SparseLdl(pattern)
+        )
+        count, order = np.bincount(step, minlength=len(columns)), np.argsort(step, kind="stable")
+        self._alike = [  # steps with as many quantities as each other, and those quantities
+            (steps, order[(np.cumsum(count) - count)[steps, None] + np.arange(count[steps[0]])])
+            for steps in (np.flatnonzero(count == n) for n in np.unique(count[count > 0]))
+        ]
+
+    def _condense(self, variables: Indices, width: int) -> Pattern:
+        """An entry in a quantity's column pulls on its step's set-points, through the slopes.
+
+        The rows that are pulled are the set-points', then the quantities', then the borders.
+        """
+        columns, step, row, column = (
+            self._columns,
+            self._step,
+            self._blocks.row,
+            self._blocks.column,
+        )
+        quantity, home, own_row = np.full((3, width), -1)
+        quantity[self._quantities] = np.arange(len(step))
+        home[columns], home[self._quantities] = np.arange(len(columns))[:, None], step
+        own_row[np.append(columns, self._quantities)] = np.arange(columns.size + len(step))
+        self._direct = np.flatnonzero((quantity[row] < 0) & (quantity[column] < 0))
+        self._halves = np.where(row == column, 0.5, 1.0)[self._direct]
+
+        right = np.flatnonzero(quantity[column] >= 0)
+        mirrored = np.flatnonzero((quantity[row] >= 0) & (row != column))
+        partner = np.append(row[right], column[mirrored])
+        through = quantity[np.append(column[right], row[mirrored])]
+        pulled, apart = own_row[partner], home[partner] != step[through]
+        borders, border = np.unique((step[through] * width + partner)[apart], return_inverse=True)
+        pulled[apart] = columns.size + len(step) + border
+        self._pulls = sparse.csr_array(
+            (np.append(right, mirrored).astype(float), (pulled, through)),
+            shape=(columns.size + len(step) + len(borders), len(step)),
+        )
+        self._pulling = self._pulls.data.astype(int)
+        scattered = row[self._direct], column[self._direct]
+        return Pattern(variables, columns, borders % width, borders // width, *scattered)
+
+    def set_network(self, slopes: Reals, curvature: Reals) -> None:
+        self._slopes, self._half_curvature = slopes, curvature / 2
+        self._half_slopes = [slopes[at].transpose(0, 2, 1) / 2 for _, at in self._alike]
+        starts = np.arange(len(slopes) + 1, dtype=np.int32) * slopes.shape[1]
+        self._spread = sparse.csr_array(
+            (slopes.ravel(), self._columns.astype(np.int32)[self._step].ravel(), starts),
+            shape=(len(slopes), len(self.first)),
+        )
+        self._gather = self._spread.T
+
+    def factorise(
+        self, jacobian: Reals, weights: Reals, products: Reals, diagonal: Reals
+    ) -> Indices:
+        """From J's entries. Returns the steps at which the matrix is not positive definite."""
+        pairs = (jacobian * np.repeat(weights, self._lengths))[self._left] * jacobian[self._right]
+        entries, failed = self._blocks.eliminate(np.concatenate([pairs, products, diagonal]))
+        self._pulls.data = entries[self._pulling]
+        points, quantities, borders = np.split(
+            self._pulls @ self._slopes, np.cumsum([self._columns.size, len(self._step)])
+        )
+        squares = points.reshape(self._half_curvature.shape)
+        squares += self._half_curvature
+        for (steps, at), half_slopes in zip(self._alike, self._half_slopes):
+            squares[steps] += half_slopes @ quantities[at]
+        values = Values(squares, borders, entries[self._direct] * self._halves)
+        return np.unique(self.first[np.append(failed, self._factors.factorise(values))])
+
+    def project(self, gradient: Reals) -> Reals:
+        """A gradient with the quantities' share moved to the set-points."""
+        moved = gradient + self._gather @ gradient[self._quantities]
+        moved[self._quantities] = 0
+        return moved
+
+    def solve(self, right: Reals) -> Reals:
+        """It uses `right` up."""
+        self._blocks.forward(right)
+        x = self.project(right)
+        self._factors.solve(x)
+        x[self._quantities] = self._spread @ x
+        self._blocks.backward(x)
+        return x
+
+
+def _lifetimes(
+    jacobian: Sparse, one: Indices, other: Indices, network: QuadraticModel
+) -> tuple[Indices, Indices]:
+    """The first and last step that needs each variable. A row goes to the nearest step."""
+    width, columns, links = jacobian.shape[1], network.columns, jacobian.tocoo()
+    size = width + jacobian.shape[0] + len(one)
+    row = width + np.append(links.row, np.tile(jacobian.shape[0] + np.arange(len(one)), 2))
+    variable = np.concatenate([links.col, one, other])
+    home = np.zeros(width + 1, int)
+    home[columns], home[network.quantity_columns] = np.arange(len(columns))[:, None], network.step
+    places = variable.astype(np.int32), row.astype(np.int32)
+    _, _, nearest = dijkstra(
+        sparse.csr_array((np.ones(len(row)), places), shape=(size, size)),
+        directed=False,
+        indices=np.append(columns, network.quantity_columns),
+        min_only=True,
+        return_predecessors=True,
+    )
+    stage = home[np.maximum(nearest, -1)]
+    first, last = stage[:width].copy(), stage[:width].copy()
+    np.minimum.at(first, variable, stage[row])
+    np.maximum.at(last, variable, stage[row])
+    return first, last
