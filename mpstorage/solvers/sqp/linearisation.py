@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpstorage.model.problem import Problem
+from mpstorage.case.case import Case
 from mpstorage.network.arrays import Indices, Phasors, Reals
 from mpstorage.network.powerflow import Flow
 from mpstorage.network.sensitivity import Sensitivity
@@ -34,11 +34,9 @@ class _Derivatives:
 
 
 class Lineariser:
-    def __init__(self, problem: Problem, program: Program) -> None:
-        self._case, self._program = (case := problem.case), program
-        self.columns = np.empty((case.steps, case.set_points.count), int)
-        for (injection, step), pair in problem.grid.injections.items():
-            self.columns[step, 2 * injection : 2 * injection + 2] = list(map(program.column, pair))
+    def __init__(self, case: Case, program: Program, columns: Indices) -> None:
+        """`case` may be a part of the program's, with its (steps, set-points) at `columns`."""
+        self._case, self._program, self.columns = case, program, columns
         self._known: dict[int, _Derivatives] = {}
 
     def model(
@@ -89,7 +87,7 @@ class Lineariser:
         near_pu: float,
     ) -> None:
         case, known, rows = self._case, self._known, quantities.rows
-        sensitivity, state = Sensitivity(flow, quantities.meters), case.system.conditions.state
+        sensitivity, state = Sensitivity(flow, quantities.meters), flow.system.conditions.state
         order = np.argsort(quantities.step, kind="stable")
         at = np.split(order, np.searchsorted(quantities.step[order], np.arange(1, case.steps)))
         size = np.zeros(len(rows))

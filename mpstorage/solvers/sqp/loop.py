@@ -51,7 +51,10 @@ class Reduced:
         self._confinement = Confinement(problem)
         self._program, self._deadline = Program(problem.model), deadline
         self._driver = Driver(self._program, deadline)
-        self._lineariser = Lineariser(problem, self._program)
+        columns = np.empty((case.steps, case.set_points.count), int)
+        for (injection, step), pair in problem.grid.injections.items():
+            columns[step, 2 * injection : 2 * injection + 2] = list(map(self._program.column, pair))
+        self._lineariser = Lineariser(case, self._program, columns)
         self._size = np.repeat(case.size_kva, 2)
         self._cuts, self._sides = Cuts(problem), Sides(problem)
         self._injections, self._flow = case.usual, case.usual_flow
