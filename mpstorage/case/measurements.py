@@ -86,6 +86,7 @@ class Measurements:
 
         self._add_sequences(wiring)
         self._add_powers(feeder.terms)
+        self._into_branches = self._into("line", "transformer")
 
     def _add_sequences(self, wiring: Wiring) -> None:
         network = self.network
@@ -152,7 +153,7 @@ class Measurements:
         first, second = (rows @ v for rows in self._angle_rows)
         return Measured(
             supply_kva=power(self._supply),
-            losses_kw=(v * np.conj(self._into("line", "transformer") @ i)).real.sum(axis=0),
+            losses_kw=(v * np.conj(self._into_branches @ i)).real.sum(axis=0),
             voltage_pu=np.abs(self.point_rows @ v).T,
             loading=np.abs(self._loading_rows @ i).T,
             positive_pu=np.abs(self._positive_rows @ v).T,
@@ -162,7 +163,8 @@ class Measurements:
         )
 
     def read_flow(self, flow: Flow) -> Measured:
-        return self.read(flow.voltage, flow.current)
+        pieces = [vars(self.read(*piece)).values() for piece in flow.in_pieces()]
+        return Measured(*map(np.concatenate, zip(*pieces)))
 
     @cached_property
     def _families(self) -> dict[str, QuadraticForms]:
@@ -194,7 +196,7 @@ class Measurements:
             "branch_im": weighed(self._branch, -1j),
             "angle_re": products(first, second),
             "angle_im": products(-1j * first, second),
-            "losses_kw": power(self._into("line", "transformer")),
+            "losses_kw": power(self._into_branches),
             "mean_negative_squared": summed(
                 products(negative, negative), 1 / max(1, len(self.sequence_buses))
             ),

@@ -1,6 +1,5 @@
 """The Jacobian of the nodal current balance, with real and imaginary parts interleaved."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -32,7 +31,8 @@ class Jacobian:
     A port's current changes by dI = along·dU + against·conj(dU).
     """
 
-    def __init__(self, admittances: Sequence[Sparse], across: Sparse) -> None:
+    def __init__(self, admittance: Sparse, switched: Sparse, across: Sparse) -> None:
+        """`switched` has an entry wherever a state may change the admittance."""
         self._size = size = 2 * across.shape[1]
         counts = np.diff(across.indptr)
         self._port = np.repeat(np.arange(len(counts)), counts**2)
@@ -42,16 +42,14 @@ class Jacobian:
         self._along = np.conj(across.data[one]) * across.data[other]
         self._against = np.conj(across.data[one] * across.data[other])
 
-        self._states = [admittance.tocoo() for admittance in admittances]
         port_keys = self._keys(across.indices[one], across.indices[other])
-        network = sparse.coo_array(sum(abs(admittance) for admittance in admittances))
+        network = sparse.coo_array(abs(admittance) + switched)
         self._pattern = np.union1d(port_keys, self._keys(network.row, network.col))
         self._port_slots = np.searchsorted(self._pattern, port_keys)
         self._indices = (self._pattern % size).astype(np.int32)
         self._indptr = np.searchsorted(self._pattern // size, np.arange(size + 1)).astype(np.int32)
-        self._network: dict[int, Reals] = {}
         # An ideal source's row must not become another node's pivot: it would swamp the rest.
-        diagonal = np.repeat(np.abs(admittances[0].diagonal()), 2)
+        diagonal = np.repeat(np.abs(admittance.diagonal()), 2)
         typical = np.median(diagonal)
         self._scale = np.where(
             diagonal > STIFF * typical, typical / np.maximum(diagonal, 1e-300), 1.0
@@ -67,12 +65,16 @@ class Jacobian:
         values = np.concatenate([plus.real, plus.imag, -minus.imag, minus.real])
         return np.bincount(slots, values, len(self._pattern))
 
-    def factors(self, state: int, along: Phasors, against: Phasors) -> Factors:
-        if state not in self._network:
-            y = self._states[state]
-            slots = np.searchsorted(self._pattern, self._keys(y.row, y.col))
-            self._network[state] = self._fill(slots, y.data, 0 * y.data)
-        values = self._network[state] + self._fill(
+    def entries(self, admittance: Sparse) -> Reals:
+        """The network's part, for `factors`."""
+        y = sparse.coo_array(admittance, copy=True)
+        y.eliminate_zeros()
+        return self._fill(
+            np.searchsorted(self._pattern, self._keys(y.row, y.col)), y.data, 0 * y.data
+        )
+
+    def factors(self, network: Reals, along: Phasors, against: Phasors) -> Factors:
+        values = network + self._fill(
             self._port_slots, along[self._port] * self._along, against[self._port] * self._against
         )
         shape = (self._size, self._size)

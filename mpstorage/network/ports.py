@@ -18,6 +18,15 @@ class Slopes(NamedTuple):
     second: Phasors
     sharp: Phasors
 
+    def tangent(self, voltage: Phasors) -> tuple[Phasors, Phasors]:
+        """The current U·y changes by along·dU + against·conj(dU). Returns those two."""
+        return self.value + np.abs(voltage) ** 2 * self.first, voltage**2 * self.first
+
+
+def admittance_of(nominal: Phasors, g: Slopes, b: Slopes) -> Slopes:
+    conjugate = np.conj(nominal)
+    return Slopes(*(_scaled(conjugate, p, q) for p, q in zip(g, b)))
+
 
 class PortLaws:
     """Ports grouped by law. Arrays have the ports on their last axis.
@@ -31,35 +40,48 @@ class PortLaws:
         for index, port in enumerate(ports):
             groups.setdefault(port.law, []).append(index)
         groups.pop(CONSTANT_POWER, None)
-        self.groups: dict[Law, Indices] = {
-            law: np.array(members) for law, members in groups.items()
-        }
+        self.groups = {law: _selection(members) for law, members in groups.items()}
+        self._alike = all(law.p == law.q for law in groups)
 
     def power(self, nominal: Phasors, voltage: Phasors, held: Reals | None = None) -> Phasors:
         """kVA drawn at these port voltages."""
-        drawn = nominal.copy()
-        for law, members in self.groups.items():
-            v = np.abs(voltage[..., members]) / self.rated[members]
-            base, side = nominal[..., members], None if held is None else held[..., members]
-            if law.p == law.q:
-                drawn[..., members] = base * law.p(v, side)
-            else:
-                drawn[..., members] = base.real * law.p(v, side) + 1j * base.imag * law.q(v, side)
-        return drawn
+        return _scaled(nominal, *self._shares(np.abs(voltage), held))
 
     def current(self, nominal: Phasors, voltage: Phasors, held: Reals | None) -> Phasors:
-        return np.conj(self.power(nominal, voltage, held) / _not_zero(voltage))
+        size = np.abs(voltage)
+        p, q = self._shares(size, held)
+        if not size.all():
+            return np.conj(_scaled(nominal, p, q) / _not_zero(voltage))
+        size *= size
+        p /= size
+        drawn = _scaled(nominal, p, p if self._alike else q / size)
+        return np.multiply(np.conj(drawn, out=drawn), voltage, out=drawn)
+
+    def _shares(self, size: Reals, held: Reals | None) -> tuple[Reals, Reals]:
+        """Of the nominal active and reactive power; one array if they are alike."""
+        p = np.ones_like(size)
+        q = p if self._alike else p.copy()
+        for law, members in self.groups.items():
+            v = size[..., members] / self.rated[members]
+            side = None if held is None else held[..., members]
+            p[..., members] = share = law.p(v, side)
+            if not self._alike:
+                q[..., members] = share if law.p == law.q else law.q(v, side)
+        return p, q
+
+    def slopes(self, nominal: Phasors, voltage: Phasors, held: Reals | None) -> Slopes:
+        """The function y(w) for which a port draws the current U·y."""
+        return admittance_of(nominal, *self.admittances(voltage, held))
 
     def admittances(self, voltage: Phasors, held: Reals | None) -> tuple[Slopes, Slopes]:
         """The functions g(w) and b(w) for which a port draws the current U·(P·g − jQ·b)."""
         size = np.abs(_not_zero(voltage))
-        w = size**2
+        inverse = 1 / size**2
+        squared, cubed = inverse**2, inverse**2 * inverse
         found: list[Slopes] = []
-        for side in "pq":
-            share, (rate, bend, sharp) = np.ones_like(w), np.zeros((3, *w.shape))
+        for side in "p" if self._alike else "pq":
+            share, (rate, bend, sharp) = np.ones_like(size), np.zeros((3, *size.shape))
             for law, members in self.groups.items():
-                if side == "q" and law.p == law.q and len(self.groups) == 1:
-                    return found[0], found[0]
                 curve, v = getattr(law, side), size[..., members] / self.rated[members]
                 first, second, corners = curve.slopes(v)
                 share[..., members] = curve(v, None if held is None else held[..., members])
@@ -68,13 +90,26 @@ class PortLaws:
                 bend[..., members] = (second * v - first) * v / 4  # w² · d²/dw²
             found.append(
                 Slopes(
-                    share / w,
-                    (rate - share) / w**2,
-                    (bend - 2 * rate + 2 * share) / w**3,
-                    sharp / w**3,
+                    share * inverse,
+                    (rate - share) * squared,
+                    (bend - 2 * rate + 2 * share) * cubed,
+                    sharp * cubed,
                 )
             )
-        return found[0], found[1]
+        return found[0], found[-1]
+
+
+def _selection(members: list[int]) -> Indices | slice:
+    """A slice where they follow one another, which saves copying."""
+    first, last = members[0], members[-1]
+    return slice(first, last + 1) if last - first < len(members) else np.array(members)
+
+
+def _scaled(power: Phasors, p: Reals, q: Reals) -> Phasors:
+    scaled = power * p
+    if q is not p:
+        scaled.imag = power.imag * q
+    return scaled
 
 
 def _not_zero(voltage: Phasors) -> Phasors:

@@ -1,6 +1,7 @@
 """Power flow for all steps at once."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,22 +9,23 @@ import numpy as np
 from scipy import sparse
 
 from mpstorage.errors import PowerFlowError, some
-from mpstorage.network import jacobian
-from mpstorage.network.arrays import Flags, Indices, Phasors, Reals, Sparse
+from mpstorage.network.arrays import BATCH, Flags, Indices, Phasors, Reals, Sparse, applied, batches
 from mpstorage.network.circuit import Conditions, Network, Port
+from mpstorage.network.fixed_point import NOISE, iterate
+from mpstorage.network.impedance import Impedance
+from mpstorage.network.jacobian import Factors
 from mpstorage.network.layout import layout_of
+from mpstorage.network.quadratic_forms import QuadraticForms
 from mpstorage.network.reduction import factorise
+from mpstorage.network.switching import Switching
 from mpstorage.parallel import threads
 
 TOLERANCE = 1e-11  # pu change of a port's voltage between iterations
-NOISE = 1e-8  # below this, an iteration that has stopped improving has met rounding error
 FIXED_POINT_ITERATIONS = 80
 PATIENT_ITERATIONS = 2000  # without extrapolation, as long as they make headway
-HEADWAY_EVERY = 40
 NEWTON_ITERATIONS = 40
-MEMORY = 3  # earlier iterates that speed up the next
-EXTRAPOLATE_BELOW = 0.02  # pu; further out, extrapolation could reach the low-voltage solution
-BATCH = 50_000  # node voltages iterated together, to stay within the processor's cache
+MOST_SWITCHED = 200  # live conductors, for all states to share a factorisation
+SHARING_ERROR = 1e-10  # pu that sharing it may cost
 
 
 class PowerFlow:
@@ -41,35 +43,105 @@ class PowerFlow:
         self.network, self.ports, self.conditions = network, ports, conditions
         self.layout = layout = layout_of(network, ports, set().union(*conditions.states))
         self.laws, self.unknowns, self.reduction = layout.laws, layout.unknowns, layout.reduction
-        self.across, self.gather, on_kept = layout.across, layout.gather, layout.on_kept
-        self.to_currents, self.emf_to_ports = layout.to_currents, layout.emf_to_ports
-        self.changes = [
-            network.blocks({i: y - network.elements[i].admittance for i, y in state.items()})
-            for state in conditions.states
-        ]
+        self.across, self.gather = layout.across, layout.gather
+        self.to_currents = layout.to_currents
+        self.switching = Switching(network, layout, conditions)
         self.drive = conditions.drive_a * network.conductor_kv[network.driven]
-        stiff, self.norton = (
-            np.searchsorted(network.driven, self.unknowns.emf_conductors),
-            self.drive.copy(),
-        )
-        self.norton[:, stiff] = 0
+        stiff = np.searchsorted(network.driven, self.unknowns.emf_conductors)
         self.emf = np.linalg.solve(layout.behind_emf, self.drive[:, stiff].T).T
-        self.admittances = [
-            self.reduction.admittance + on_kept.T @ change @ on_kept for change in self.changes
-        ]
-        self._injection = self.norton @ on_kept[network.driven]
-        for state, steps in self.steps_by_state() if self.emf.size else ():
-            drawn = layout.emf_to_currents + self.changes[state] @ self.unknowns.emf_to_conductors
-            self._injection[steps] -= self.emf[steps] @ (drawn.T @ on_kept)
+        self.sources = np.hstack([self.emf, self.drive])  # the EMFs, then the drives that are left
+        self.sources[:, len(stiff) + stiff] = 0
         # Loads' typical admittance on both sides of the iteration speeds it up, and holds
         # neutral points that nothing else ties down.
-        typical = conditions.power.mean(axis=0)
-        self._typical = np.where(typical.real > 0, np.conj(typical), 0) / self.laws.rated**2
-        self._factors: dict[int, Sparse] = {}
+        self._mean = mean = conditions.power.mean(axis=0)
+        self._typical = np.where(mean.real > 0, np.conj(mean), 0) / self.laws.rated**2
+        self._admittances: dict[int, Sparse] = {}
+        self._entries: dict[int, Reals] = {}
+
+    def admittance(self, state: int) -> Sparse:
+        """(kept, kept)"""
+        if state not in self._admittances:
+            rows, change = self.layout.on_switched, self.switching.change(state)
+            self._admittances[state] = (
+                self.reduction.admittance + rows.T @ change[: self.layout.live] @ rows
+            )
+        return self._admittances[state]
+
+    @property
+    def admittances(self) -> list[Sparse]:
+        return [self.admittance(state) for state in range(len(self.conditions.states))]
 
     @cached_property
-    def jacobian(self) -> jacobian.Jacobian:
-        return jacobian.Jacobian(self.admittances, self.across)
+    def changes(self) -> list[Sparse]:
+        """For each state, what it adds to the network's primitive admittance."""
+        elements = self.network.elements
+        return [
+            self.network.blocks({i: y - elements[i].admittance for i, y in state.items()})
+            for state in self.conditions.states
+        ]
+
+    def jacobian(self, state: int, along: Phasors, against: Phasors) -> Factors:
+        if state not in self._entries:
+            self._entries[state] = self.layout.jacobian.entries(self.admittance(state))
+        return self.layout.jacobian.factors(self._entries[state], along, against)
+
+    @cached_property
+    def tangent(self) -> tuple[Impedance, Phasors] | None:
+        """The impedance that derivatives iterate on, if any, and the ports' admittances in it."""
+        rated = self.laws.rated
+        along = self.laws.slopes(self._mean, rated, None).tangent(rated)[0]
+        shared = None if self._by_newton else self._shared(along)
+        return None if shared is None else (shared, along)
+
+    @cached_property
+    def _impedances(self) -> list[tuple[Impedance, Indices]]:
+        """With the typical loads, each with the steps that it serves."""
+        if shared := self._shared(self._typical):
+            return [(shared, np.arange(self.conditions.steps))]
+        try:
+            return [
+                (Impedance(self.layout, self._loaded(state, self._typical)), steps)
+                for state, steps in self.steps_by_state()
+            ]
+        except RuntimeError:
+            raise PowerFlowError(
+                "The feeder's power flow has no solution: part of the network floats, with "
+                "no path to ground. Ground it, or restore ppm_antifloat on its transformer."
+            ) from None
+
+    def _loaded(self, state: int, loads: Phasors) -> Sparse:
+        return self.admittance(state) + self.gather @ sparse.diags_array(loads) @ self.across
+
+    def _shared(self, loads: Phasors) -> Impedance | None:
+        """One impedance for all states, unless that loses digits, as in a floating section."""
+        states, steps = np.unique(self.conditions.state, return_index=True)
+        first = int(self.conditions.state[0])
+        with suppress(RuntimeError, np.linalg.LinAlgError):
+            if len(states) == 1:
+                return Impedance(self.layout, self._loaded(first, loads))
+            if self.layout.live <= MOST_SWITCHED:
+                changes = self.switching.changes_from(first)
+                shared = Impedance(self.layout, self._loaded(first, loads), changes)
+                if shared.error(self._injection(steps), states) < SHARING_ERROR:
+                    return shared
+        return None
+
+    def _injection(self, steps: Indices) -> Phasors:
+        """(steps, kept) nodal currents from the sources."""
+        layout = self.layout
+        current = applied(layout.from_sources, self.sources[steps])
+        if layout.emf_to_switched.nnz:
+            voltage = applied(layout.emf_to_switched, self.emf[steps])
+            drawn = self.switching.currents(voltage, self.conditions.state[steps])
+            current -= applied(layout.on_switched.T, drawn[:, : layout.live])
+        return current
+
+    def _batches(self) -> list[tuple[Impedance, Indices]]:
+        return [
+            (impedance, batch)
+            for impedance, steps in self._impedances
+            for batch in batches(steps, self.across.shape[1] // 2)
+        ]
 
     def steps_by_state(self) -> list[tuple[int, Indices]]:
         state = self.conditions.state
@@ -83,34 +155,29 @@ class PowerFlow:
         See `PortLaws` for `held`.
         """
         power = self.conditions.power if power is None else power
-        voltage = (self.unloaded() if start is None else start).kept.copy()
-        failed = []
+        first = self._unloaded if start is None else start.kept
+        voltage, failed = np.empty(first.shape, complex), []
 
-        def solve_batch(steps: Indices) -> None:
-            guess, left = voltage[steps], np.ones(len(steps), bool)
+        def solve_batch(batch: tuple[Impedance, Indices]) -> None:
+            impedance, left = batch
             with np.errstate(all="ignore"):
                 # A floating star or an open phase can mislead both extrapolation and Newton's
                 # method, where OpenDSS's plain iteration gets there slowly.
                 for patient in () if self._by_newton else (False, True):
-                    if (pending := steps[left]).size:
-                        voltage[pending], settled = self._iterate(
-                            pending, power[pending], guess[left], _at(held, pending), patient
+                    if left.size:
+                        voltage[left], settled = self._iterate(
+                            impedance, left, power[left], first[left], _at(held, left), patient
                         )
-                        left[left] = ~settled
-                for step, first in zip(steps[left], guess[left]):
-                    found = self._newton(step, power[step], first, _at(held, step))
+                        left = left[~settled]
+                for step in left.tolist():
+                    found = self._newton(step, power[step], first[step], _at(held, step))
                     if found is None:
-                        failed.append(int(step))
+                        failed.append(step)
                     else:
                         voltage[step] = found
 
-        size = max(1, BATCH // voltage.shape[1])
-        batches = [
-            steps[i : i + size]
-            for _, steps in self.steps_by_state()
-            for i in range(0, len(steps), size)
-        ]
-        threads.each(solve_batch, batches, voltage.size // len(batches))
+        work = self._batches()
+        threads.each(solve_batch, work, voltage.size // len(work))
         if failed:
             cause = (held is None and self._on_a_jump(power, min(failed))) or (
                 "the network cannot carry the power asked of it, whatever the limits. Lower the "
@@ -127,7 +194,7 @@ class PowerFlow:
         """If the step has a solution once the loads' jumps are closed, which load is to blame."""
         if not any(law.jumps for law in self.laws.groups):
             return ""
-        start = self.unloaded().kept[step]
+        start = self._unloaded[step]
         with np.errstate(all="ignore"):
             found = self._newton(step, power[step], start, np.ones(len(self.ports)))
         if found is None:
@@ -146,19 +213,21 @@ class PowerFlow:
 
     def unloaded(self) -> "Flow":
         """The linear solution with every load at its typical admittance: a sound first guess."""
-        voltage = np.empty_like(self._injection)
-        for state, steps in self.steps_by_state():
-            voltage[steps] = self._linear(state, steps)
-        return Flow(self, self.conditions.power, voltage)
+        return Flow(self, self.conditions.power, self._unloaded)
+
+    @cached_property
+    def _unloaded(self) -> Phasors:
+        voltage = np.empty((self.conditions.steps, self.across.shape[1]), complex)
+        for impedance, steps in self._batches():
+            voltage[steps] = impedance.solve(self._injection(steps), self.conditions.state[steps])
+        return voltage
 
     def linear(self, current: Phasors) -> "Flow":
         """The network's response when the ports draw these (steps, ports) currents."""
-        voltage, pushed = (
-            np.empty_like(self._injection),
-            self._injection.T - self.gather @ current.T,
-        )
+        voltage = np.empty((len(current), self.across.shape[1]), complex)
         for state, steps in self.steps_by_state():
-            voltage[steps] = factorise(self.admittances[state]).solve(pushed[:, steps]).T
+            pushed = self._injection(steps) - applied(self.gather, current[steps])
+            voltage[steps] = factorise(self.admittance(state)).solve(pushed.T).T
         return Flow(self, self.conditions.power, voltage)
 
     def starting_at(self, voltage: Phasors) -> "Flow":
@@ -168,73 +237,50 @@ class PowerFlow:
 
     def with_emf(self, port: Phasors, steps: Indices | int | slice) -> Phasors:
         """Port voltages, from the part of them that the unknowns make."""
-        return port + self.emf[steps] @ self.emf_to_ports.T if self.emf_to_ports.nnz else port
-
-    def _linear(self, state: int, steps: Indices, extra: Phasors | float = 0.0) -> Phasors:
-        if state not in self._factors:
-            loads = self.gather @ sparse.diags_array(self._typical) @ self.across
-            try:
-                self._factors[state] = factorise(self.admittances[state] + loads)
-            except RuntimeError:
-                raise PowerFlowError(
-                    "The feeder's power flow has no solution: part of the network floats, with "
-                    "no path to ground. Ground it, or restore ppm_antifloat on its transformer."
-                ) from None
-        return self._factors[state].solve((self._injection[steps] + extra).T).T
+        rows = self.layout.emf_to_ports
+        return port + applied(rows, self.emf[steps]) if rows.nnz else port
 
     def _iterate(
-        self, steps: Indices, power: Phasors, guess: Phasors, held: Reals | None, patient: bool
+        self,
+        impedance: Impedance,
+        steps: Indices,
+        power: Phasors,
+        guess: Phasors,
+        held: Reals | None,
+        patient: bool,
     ) -> tuple[Phasors, Flags]:
-        """Fixed-point iteration on one factorisation; steps leave as they settle."""
-        state = self.conditions.state[steps[0]]
-        voltage, settled = guess.copy(), np.zeros(len(steps), bool)
-        todo, last = np.arange(len(steps)), np.full(len(steps), np.inf)
-        port, history = (
-            np.ascontiguousarray((self.across @ guess.T).T),
-            list[tuple[Phasors, Phasors]](),
-        )
-        earlier = np.full(len(steps), np.inf)
-        for count in range(PATIENT_ITERATIONS if patient else FIXED_POINT_ITERATIONS):
-            drawn = self.laws.current(
-                power[todo], self.with_emf(port, steps[todo]), _at(held, todo)
+        """Fixed-point iteration of the port voltages. Returns the unknowns, and which settled."""
+        states, unloaded = self.conditions.state[steps], self._unloaded[steps]
+        at_rest = applied(self.across, unloaded)
+
+        def excess(port: Phasors, at: Indices | slice) -> Phasors:
+            drawn = self.laws.current(power[at], self.with_emf(port, steps[at]), _at(held, at))
+            return np.subtract(self._typical * port, drawn, out=drawn)
+
+        def update(port: Phasors, at: Indices | slice) -> Phasors:
+            return (
+                at_rest[at] + impedance.between_ports(excess(port, at)[:, None], states[at])[:, 0]
             )
-            excess = self._typical * port - drawn
-            voltage[todo] = found = self._linear(state, steps[todo], (self.gather @ excess.T).T)
-            moved = np.ascontiguousarray((self.across @ found.T).T)
-            history = [*history[-MEMORY:], (moved, residual := (moved - port).view(float))]
-            change = np.abs(residual).max(axis=1, initial=0.0)
-            done = (change < TOLERANCE) | ((change < NOISE) & (change >= last))
-            settled[todo[done]] = True
-            going = ~done & (change < 1e3)
-            if patient and count and count % HEADWAY_EVERY == 0:
-                going &= change < 0.95 * earlier[todo]
-                earlier[todo] = change
-            if not going.any():
-                break
-            if not going.all():
-                history = [(past[going], left[going]) for past, left in history]
-            todo, last = todo[going], change[going]
-            near = not patient and last.max() < EXTRAPOLATE_BELOW
-            port = _extrapolated(history) if near else history[-1][0]
-        return voltage, settled
+
+        most = PATIENT_ITERATIONS if patient else FIXED_POINT_ITERATIONS
+        port, settled = iterate(update, applied(self.across, guess), TOLERANCE, most, patient)
+        pushed = applied(self.gather, excess(port, slice(None)))
+        return unloaded + impedance.solve(pushed, states), settled
 
     def _newton(
         self, step: int, power: Phasors, voltage: Phasors, held: Reals | None
     ) -> Phasors | None:
-        state, last = self.conditions.state[step], np.inf
+        state, last = int(self.conditions.state[step]), np.inf
+        injection = self._injection(np.array([step]))[0]
         for _ in range(NEWTON_ITERATIONS):
             port = self.with_emf(self.across @ voltage, step)
-            g, b = self.laws.admittances(port, held)
-            value = power.real * g.value - 1j * power.imag * b.value
-            first = power.real * g.first - 1j * power.imag * b.first
-            drawn = self.admittances[state] @ voltage + self.gather @ (value * port)
+            y = self.laws.slopes(power, port, held)
+            drawn = self.admittance(state) @ voltage + self.gather @ (y.value * port)
             try:
-                factors = self.jacobian.factors(
-                    state, value + np.abs(port) ** 2 * first, port**2 * first
-                )
+                factors = self.jacobian(state, *y.tangent(port))
             except RuntimeError:
                 return None
-            move = factors.solve(self._injection[step] - drawn)
+            move = factors.solve(injection - drawn)
             size = np.abs(self.across @ move).max(initial=0)
             if not np.isfinite(size):
                 return None
@@ -245,20 +291,8 @@ class PowerFlow:
         return None
 
 
-def _at(held: Reals | None, steps: Indices | int) -> Reals | None:
+def _at(held: Reals | None, steps: Indices | int | slice) -> Reals | None:
     return None if held is None else held[steps]
-
-
-def _extrapolated(history: list[tuple[Phasors, Phasors]]) -> Phasors:
-    """Anderson's mix of the last iterates: the one whose residuals come closest to cancelling."""
-    (newest, residual), earlier = history[-1], history[:-1]
-    if not earlier:
-        return newest
-    differences = np.stack([residual - past for _, past in earlier], axis=1)
-    gram = differences @ differences.transpose(0, 2, 1)
-    gram += (1e-10 * gram + 1e-300) * np.eye(len(earlier))
-    shares = np.linalg.solve(gram, differences @ residual[:, :, None])
-    return newest - sum(shares[:, i] * (newest - past) for i, (past, _) in enumerate(earlier))
 
 
 @dataclass(frozen=True, eq=False)
@@ -270,42 +304,53 @@ class Flow:
     kept: Phasors  # (steps, kept) unknowns: voltages, but for those that `stiff` names
     held: Reals | None = None  # (steps, ports); see `PortLaws`
 
-    @property
+    @cached_property
     def voltage(self) -> Phasors:
-        return self.state[: len(self.system.network)].T
+        return (self.system.layout.to_voltage_and_current[0] @ self.causes()).T
 
-    @property
+    @cached_property
     def current(self) -> Phasors:
         """(steps, conductors) into the elements."""
-        return self.state[len(self.system.network) : -1].T
+        return (self.system.layout.to_voltage_and_current[1] @ self.causes()).T
+
+    @cached_property
+    def state(self) -> Phasors:
+        """(z, steps): node voltages, conductor currents, and 1. See `quadratic_forms`."""
+        return self.system.layout.to_state @ self.causes()
 
     @cached_property
     def port_voltage(self) -> Phasors:
-        return self.system.with_emf((self.system.across @ self.kept.T).T, slice(None))
+        return self.system.with_emf(applied(self.system.across, self.kept), slice(None))
 
     @cached_property
     def port_power(self) -> Phasors:
         return self.system.laws.power(self.nominal, self.port_voltage, self.held)
 
-    @cached_property
-    def state(self) -> Phasors:
-        """(z, steps): node voltages, conductor currents, and 1. See `meters`."""
-        system, network = self.system, self.system.network
-        state = np.empty((len(network) + len(network.conductor_node) + 1, len(self.kept)), complex)
-        voltage, current, state[-1] = state[: len(network)], state[len(network) : -1], 1
-        unknowns, found = system.unknowns, system.reduction.expand @ self.kept.T
-        voltage[:], current[:] = unknowns.to_nodes @ found, system.to_currents @ found
-        for target, response in (
-            (voltage, unknowns.emf_to_nodes),
-            (current, system.layout.emf_to_currents),
-        ):
-            rows = np.flatnonzero(np.diff(response.indptr))
-            target[rows] += response[rows] @ system.emf.T
-        for index, steps in system.steps_by_state():
-            if system.changes[index].nnz:
-                rows = np.flatnonzero(np.diff(system.changes[index].indptr))
-                current[np.ix_(rows, steps)] += (
-                    system.changes[index][rows] @ network.incidence @ voltage[:, steps]
-                )
-        current[network.driven] -= system.norton.T
-        return state
+    def causes(self, steps: Indices | slice = slice(None)) -> Phasors:
+        """(causes, steps) what the whole state is linear in, whatever the taps.
+
+        They are the kept unknowns, the system's `sources`, the currents of its `switching`, and 1.
+        """
+        system, layout, kept = self.system, self.system.layout, self.kept[steps]
+        parts = [kept.T, system.sources[steps].T, np.ones((1, len(kept)))]
+        if layout.elements:
+            voltage = applied(layout.on_switched, kept)
+            voltage += applied(layout.emf_to_switched, system.emf[steps])
+            parts.insert(2, system.switching.currents(voltage, system.conditions.state[steps]).T)
+        return np.concatenate(parts, out=np.empty((sum(map(len, parts)), len(kept)), complex))
+
+    def in_pieces(self) -> Iterator[tuple[Phasors, Phasors]]:
+        """`voltage` and `current` for one run of steps after another, with neither kept."""
+        voltage, current = self.system.layout.to_voltage_and_current
+        for steps in self._runs():
+            causes = self.causes(steps)
+            yield (voltage @ causes).T, (current @ causes).T
+
+    def read(self, meters: QuadraticForms) -> Reals:
+        """(steps, quantities), without forming the whole state."""
+        to_state = self.system.layout.to_state
+        direct = QuadraticForms(meters.left @ to_state, meters.right @ to_state, meters.total)
+        return np.vstack([direct.read(self.causes(steps)) for steps in self._runs()])
+
+    def _runs(self) -> list[Indices]:
+        return batches(np.arange(len(self.kept)), min(len(self.system.network) // 4, BATCH // 8))

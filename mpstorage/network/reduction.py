@@ -1,6 +1,7 @@
 """Exact elimination of nodes where nothing connects and nothing varies (Kron reduction)."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -17,14 +18,19 @@ class Reduction:
     admittance: Sparse  # (kept, kept)
     whole: Sparse  # (nodes, nodes) the admittance before the reduction
 
+    @cached_property
+    def _eliminated(self) -> tuple[Indices, Sparse, Sparse]:
+        gone = np.setdiff1d(np.arange(self.whole.shape[0]), self.kept)
+        rows = self.whole.conj().T.tocsr()[gone]
+        return gone, rows, splu(rows[:, gone].tocsc(), relax=1, panel_size=1)
+
     def expand_adjoint(self, on_kept: Phasors, gradient: Phasors) -> Phasors:
         """(nodes, steps) solution μ of Yᴴ·μ = gradient, given its values on the kept nodes."""
         adjoint = np.zeros_like(gradient)
         adjoint[self.kept] = on_kept
-        gone = np.setdiff1d(np.arange(len(gradient)), self.kept)
-        if gone.size:
-            rows = self.whole.conj().T.tocsr()[gone]
-            adjoint[gone] = splu(rows[:, gone].tocsc()).solve(gradient[gone] - rows @ adjoint)
+        if len(self.kept) < len(gradient):
+            gone, rows, factors = self._eliminated
+            adjoint[gone] = factors.solve(gradient[gone] - rows @ adjoint)
         return adjoint
 
 

@@ -1,20 +1,29 @@
-"""Exact first and second derivatives of metered quantities with respect to set-points."""
+"""First and second derivatives of metered quantities with respect to set-points.
 
-from collections.abc import Callable, Iterable
+The linearised power flow is solved as the power flow is: by iteration on one impedance for all
+steps. A step at which that converges slowly has its own Jacobian factorised.
+"""
+
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import TypeVar
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from mpstorage.network.arrays import Indices, Phasors, Reals
+from mpstorage.network.arrays import Flags, Indices, Phasors, Reals, Sparse, applied, batches
+from mpstorage.network.fixed_point import iterate
+from mpstorage.network.impedance import Impedance, Response
 from mpstorage.network.jacobian import Factors
-from mpstorage.network.ports import Slopes
+from mpstorage.network.ports import admittance_of
 from mpstorage.network.powerflow import Flow
 from mpstorage.network.quadratic_forms import QuadraticForms
 from mpstorage.parallel import threads
 
-T = TypeVar("T")
+EXACT = 1e-10  # relative error of a derivative
+ROUGH = 1e-5  # for an error of this or more, single precision will do
+ITERATIONS = 30  # of an adjoint
+TERMS = 12  # of a series; a factorisation costs less than more of them
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,108 +41,262 @@ class SetPoints:
         np.add.at(power.T, self.port, (self.gain * values[:, self.set_point]).T)
         return power
 
+    @cached_property
+    def total(self) -> Sparse:
+        """(set-points, entries) sums each one's entries."""
+        return sparse.eye_array(self.count, format="csr")[:, self.set_point]
+
 
 class Sensitivity:
-    """Derivatives of some meters around a solved flow, one step at a time."""
+    """Derivatives of some meters around a solved flow."""
 
     def __init__(self, flow: Flow, meters: QuadraticForms) -> None:
-        self.flow, self.meters, system = flow, meters, flow.system
-        state = flow.state
-        self._left, self._right = (meters.left @ state).T, (meters.right @ state).T
-        self._g, self._b = system.laws.admittances(flow.port_voltage, flow.held)
-        self._jacobian = system.jacobian
-        network, expand = system.network, system.reduction.expand
-        nodes, to_conductors = len(network), system.unknowns.to_conductors @ expand
-        both = sparse.vstack([meters.left, meters.right], format="csr")
-        on_current = both[:, nodes:-1]
-        self._on_unknowns = (
-            both[:, :nodes] @ system.unknowns.to_nodes + on_current @ system.to_currents
+        self.flow, self.meters, layout = flow, meters, flow.system.layout
+        self._both = sparse.vstack([meters.left, meters.right], format="csr")
+        self.probes = self._both @ layout.to_state  # the left ones, then the right ones
+        # What the unknowns move: the probes directly, and the switched conductors' voltages.
+        self.outputs = sparse.vstack(
+            [self.probes[:, : flow.kept.shape[1]], layout.on_switched], format="csr"
         )
-        probes = self._on_unknowns @ expand
-        # For each state, the left probes stacked on the right ones, in terms of kept voltages.
-        self._probes = [probes + on_current @ change @ to_conductors for change in system.changes]
+        self.on_switching = self.probes[:, -1 - len(layout.switched) : -1]
+        self._size = max(self.outputs.shape) // 2  # numbers a step
+        self._responses: dict[SetPoints, tuple[Response, Response]] = {}
 
-    def each_step(self, work: Callable[[int], T], steps: Iterable[int] | None = None) -> list[T]:
-        steps = range(len(self._left)) if steps is None else steps
-        return threads.each(work, steps, 100 * self.flow.kept.shape[1])
+    def responses(self, set_points: SetPoints) -> tuple[Response, Response]:
+        """Of the ports to currents at the set-points' ports, and of the outputs to any port's."""
+        if set_points not in self._responses:
+            system = self.flow.system
+            assert system.tangent is not None
+            impedance, moved = system.tangent[0], np.unique(set_points.port)
+            self._responses[set_points] = (
+                impedance.response(system.across, system.gather[:, moved]),
+                impedance.response(self.outputs, system.gather),
+            )
+        return self._responses[set_points]
 
-    def _linearise(self, step: int) -> tuple[Factors, Slopes]:
-        power, port = self.flow.nominal[step], self.flow.port_voltage[step]
-        y = Slopes(
-            *(power.real * g[step] - 1j * power.imag * b[step] for g, b in zip(self._g, self._b))
+    def each_batch(self, work: Callable[["Linearised"], None]) -> None:
+        runs = batches(np.arange(len(self.flow.kept)), self._size)
+        threads.each(
+            lambda run: work(Linearised(self, run)), runs, self.flow.kept.size // len(runs)
         )
-        along, against = y.value + np.abs(port) ** 2 * y.first, port**2 * y.first
-        return self._jacobian.factors(self._state(step), along, against), y
 
-    def _state(self, step: int) -> int:
-        return int(self.flow.system.conditions.state[step])
-
-    def _adjoint(self, step: int, factors: Factors, term_weights: Reals) -> Phasors:
-        pull = np.concatenate([term_weights * self._right[step], term_weights * self._left[step]])
-        gradient = np.conj(self._probes[self._state(step)].T @ np.conj(pull))
-        return factors.solve(gradient, transposed=True)
+    def slopes(self, steps: Indices, set_points: SetPoints) -> Iterator[Reals]:
+        """(quantities, set-points) at each of these steps in turn, to five digits."""
+        for run in batches(steps, self._size):
+            for _, slopes, _ in Linearised(self, run).derivatives(set_points, ROUGH):
+                yield from slopes
 
     def adjoints(self, weights: Reals) -> Phasors:
         """(steps, nodes) μ: drawing a current dI changes Σ weight·quantity by −Re(conj(μ)·dI)."""
-        terms = weights @ self.meters.total
-        kept = self.each_step(lambda t: self._adjoint(t, self._linearise(t)[0], terms[t]))
-        pull = np.hstack([terms * self._right, terms * self._left])
-        gradient = np.conj(self._on_unknowns.T @ np.conj(pull).T)
-        system = self.flow.system
-        adjoint = system.reduction.expand_adjoint(np.array(kept).T, gradient)
-        return (system.unknowns.to_nodes @ adjoint).T
+        system, nodes = self.flow.system, len(self.flow.system.network)
+        to_nodes, both = system.unknowns.to_nodes, self._both
+        on_unknowns = (both[:, :nodes] @ to_nodes + both[:, nodes:-1] @ system.to_currents).conj().T
+        found = np.empty((nodes, len(weights)), complex)
 
-    def _per_set_point(self, step: int, set_points: SetPoints) -> list[Phasors]:
-        """(entries,) how a port's admittance, and its slope in w, change with the set-point."""
+        def find(batch: Linearised) -> None:
+            pull = batch.pull(weights[batch.steps])
+            adjoint = system.reduction.expand_adjoint(batch.adjoint(pull).T, on_unknowns @ pull.T)
+            found[:, batch.steps] = to_nodes @ adjoint
+
+        self.each_batch(find)
+        return found.T
+
+
+class Linearised:
+    """The flow at a batch of steps. Arrays have those steps first, and ports or probes last."""
+
+    def __init__(self, sensitivity: Sensitivity, steps: Indices) -> None:
+        self._of, self.steps, flow = sensitivity, steps, sensitivity.flow
+        self._system = system = flow.system
+        self._states = system.conditions.state[steps]
+        self._port = port = system.with_emf(applied(system.across, flow.kept[steps]), steps)
+        self._left, self._right = np.hsplit((sensitivity.probes @ flow.causes(steps)).T, 2)
+        held = None if flow.held is None else flow.held[steps]
+        self._g, self._b = system.laws.admittances(port, held)
+        self._y = admittance_of(flow.nominal[steps], self._g, self._b)
+        self._along, self._against = self._y.tangent(port)
+        self._factorised: dict[int, Factors] = {}
+
+    def _factors(self, at: int) -> Factors:
+        if at not in self._factorised:
+            state = int(self._states[at])
+            self._factorised[at] = self._system.jacobian(state, self._along[at], self._against[at])
+        return self._factorised[at]
+
+    def pull(self, weights: Reals) -> Phasors:
+        """(steps, probes) the gradient of Σ weight·quantity in the probes."""
+        terms = applied(self._of.meters.total.T, weights)
+        return np.hstack([terms * self._right, terms * self._left])
+
+    def adjoint(self, pull: Phasors, tolerance: float = EXACT) -> Phasors:
+        """(steps, kept) the multipliers of the nodal current balance."""
+        system, states = self._system, self._states
+        if system.layout.elements:
+            on_currents = applied(self._of.on_switching.conj().T, pull)
+            pull = np.hstack([pull, system.switching.adjoint(on_currents, states)])
+        gradient = np.conj(applied(self._of.outputs.T, np.conj(pull)))
+        found, settled = np.empty_like(gradient), np.zeros(len(pull), bool)
+        if system.tangent is not None:
+            impedance, along = system.tangent[0].adjoint, np.conj(system.tangent[1] - self._along)
+            found = impedance.solve(gradient, states)
+            first = applied(system.across, found)
+            size = np.abs(first).max(axis=1, initial=1e-200, keepdims=True)
+            first /= size
+
+            def excess(port: Phasors, at: Indices | slice) -> Phasors:
+                return along[at] * port - self._against[at] * np.conj(port)
+
+            def update(port: Phasors, at: Indices | slice) -> Phasors:
+                return (
+                    first[at] + impedance.between_ports(excess(port, at)[:, None], states[at])[:, 0]
+                )
+
+            port, settled = iterate(update, first, tolerance, ITERATIONS)
+            found += impedance.solve(
+                applied(system.gather, size * excess(port, slice(None))), states
+            )
+        for at in np.flatnonzero(~settled).tolist():
+            found[at] = self._factors(at).solve(gradient[at], transposed=True)
+        return found
+
+    def _per_set_point(self, set_points: SetPoints) -> list[Phasors]:
+        """(steps, entries) how a port's admittance, and its slope in w, change with a set-point."""
         gain, moved = set_points.gain, set_points.port
         return [
-            gain.real * g[step, moved] - 1j * gain.imag * b[step, moved]
+            gain.real * g[:, moved] - 1j * gain.imag * b[:, moved]
             for g, b in zip(self._g[:2], self._b[:2])
         ]
 
-    def gradient(self, step: int, set_points: SetPoints, weights: Reals) -> Reals:
-        """(set-points,) of Σ weight·quantity, by one adjoint solve."""
-        adjoint = self._adjoint(step, self._linearise(step)[0], self.meters.total.T @ weights)
-        pull = (np.conj(self.flow.system.across @ adjoint) * self.flow.port_voltage[step])[
-            set_points.port
-        ]
-        return np.bincount(
-            set_points.set_point,
-            -(pull * self._per_set_point(step, set_points)[0]).real,
-            set_points.count,
-        )
+    def gradient(self, set_points: SetPoints, adjoint: Phasors) -> Reals:
+        """(steps, set-points) of the weighted sum whose adjoint that is."""
+        pull = (np.conj(applied(self._system.across, adjoint)) * self._port)[:, set_points.port]
+        return applied(set_points.total, -(pull * self._per_set_point(set_points)[0]).real)
 
     def derivatives(
-        self, step: int, set_points: SetPoints, weights: Reals | None = None
-    ) -> tuple[Reals, Reals]:
-        """The (quantities, set-points) gradient, and the Hessian of Σ weight·quantity."""
-        system, count = self.flow.system, set_points.count
-        factors, y = self._linearise(step)
-        port, moved = self.flow.port_voltage[step], set_points.port
-        dy, dy_dw = self._per_set_point(step, set_points)
-        drawn = np.zeros((len(port), count), complex)
-        np.add.at(drawn, (moved, set_points.set_point), -dy * port[moved])
-        dv = np.ascontiguousarray(factors.solve((system.gather @ drawn).T).T)
-        d_left, d_right = np.split(self._probes[self._state(step)] @ dv, 2)
-        left, right = np.conj(self._left[step, :, None]), np.conj(self._right[step, :, None])
-        gradient = self.meters.total @ (d_left * right + d_right * left).real
-        if weights is None:
-            return gradient, np.zeros((count, count))
+        self,
+        set_points: SetPoints,
+        tolerance: float = EXACT,
+        wanted: Flags | None = None,
+        weighted: tuple[Reals, Phasors] | None = None,
+    ) -> Iterator[tuple[Indices, Reals, Reals | None]]:
+        """A few of the `wanted` steps at a time, with their (steps, quantities, set-points) slopes.
 
-        # Half of each symmetric term is gathered, then the transpose is added.
-        terms = self.meters.total.T @ weights
-        used = np.flatnonzero(terms)
-        half = ((d_left[used] * terms[used, None]).T @ np.conj(d_right[used])).real
-        mu = np.conj(system.across @ self._adjoint(step, factors, terms))
-        du = system.across @ dv
-        dw = 2 * (np.conj(port)[:, None] * du).real
-        stretch = (mu * port * y.first).real[:, None]
+        Given the weights and their adjoint, the Hessians of Σ weight·quantity come third.
+        """
+        chosen = np.arange(len(self.steps)) if wanted is None else np.flatnonzero(wanted)
+        if not chosen.size:
+            return
+        total, port, moved = self._of.meters.total, self._port, set_points.port
+        dy, dy_dw = self._per_set_point(set_points)
+        if weighted is not None:
+            terms = applied(total.T, weighted[0])
+            mu = np.conj(applied(self._system.across, weighted[1]))
+            alpha, beta = self._curvature(mu)
+            mu, u = mu[:, moved], port[:, moved]
+            cross = mu * dy + 2 * (mu * u * dy_dw).real * np.conj(u)
+        pushed = -dy * port[:, moved]
+        for at in batches(chosen, set_points.count * max(port.shape[1], 2 * total.shape[1])):
+            du, d_probes = self._moves(at, set_points, pushed[at], tolerance)
+            d_left, d_right = np.split(d_probes, 2, axis=2)
+            left, right = np.conj(self._left[at, None]), np.conj(self._right[at, None])
+            slopes = applied(total, (d_left * right + d_right * left).real).transpose(0, 2, 1)
+            if weighted is None:
+                yield self.steps[at], slopes, None
+                continue
+            # Half of each symmetric term is gathered, then the transpose is added.
+            used = np.flatnonzero(terms[at].any(axis=0))
+            half = _inner(d_left[..., used] * terms[at][:, None, used], d_right[..., used])
+            half -= _inner(du, _widely_linear(alpha[at], beta[at], du))
+            half -= applied(set_points.total, (cross[at, None] * du[..., moved]).real)
+            yield self.steps[at], slopes, half + half.transpose(0, 2, 1)
+
+    def _curvature(self, mu: Phasors) -> tuple[Phasors, Phasors]:
+        """α and β: to second order, Re(μ·current) changes by Re(conj(dU)·(α·dU + β·conj(dU)))."""
+        y, port = self._y, self._port
+        pull, rate = mu * port, mu * y.first
         # A corner that bends the wrong way would send Newton's step far off, so it is left out.
-        bend = (mu * port * y.second).real + np.minimum((mu * port * y.sharp).real, 0)
-        half -= dw.T @ (((mu * y.first)[:, None] * du).real + bend[:, None] * dw / 2)
-        half -= du.real.T @ (stretch * du.real) + du.imag.T @ (stretch * du.imag)
-        cross = (mu[moved] * dy)[:, None] * du[moved] + (mu[moved] * port[moved] * dy_dw)[
-            :, None
-        ] * dw[moved]
-        np.subtract.at(half, set_points.set_point, cross.real)
-        return gradient, half + half.T
+        bend = (pull * y.second).real + np.minimum((pull * y.sharp).real, 0)
+        alpha = 2 * (port * rate).real + bend * np.abs(port) ** 2
+        return alpha + 0j, port * (np.conj(rate) + bend * port)
+
+    def _moves(
+        self, at: Indices, set_points: SetPoints, pushed: Phasors, tolerance: float
+    ) -> tuple[Phasors, Phasors]:
+        """(steps, set-points, ports and probes) per unit, from each entry's current."""
+        system, outputs, states = self._system, self._of.outputs, self._states[at]
+        moved, place = np.unique(set_points.port, return_inverse=True)
+        current = np.zeros((len(at), set_points.count, len(moved)), complex)
+        current[:, set_points.set_point, place] = pushed
+        if system.tangent is None:
+            du, seen = (
+                np.empty((*current.shape[:2], rows.shape[0]), complex)
+                for rows in (system.across, outputs)
+            )
+            settled = np.zeros(len(at), bool)
+        else:
+            from_moved, to_outputs = self._of.responses(set_points)
+            along, against = system.tangent[1] - self._along[at], -self._against[at]
+            du = from_moved(current, states)
+            settled = _add_series(du, along, against, system.tangent[0], states, tolerance)
+            excess = _widely_linear(along, against, du)
+            excess[..., moved] += current
+            seen = to_outputs(excess, states)
+        for i in np.flatnonzero(~settled).tolist():
+            dv = self._factors(int(at[i])).solve(applied(system.gather[:, moved], current[i]))
+            du[i], seen[i] = applied(system.across, dv), applied(outputs, dv)
+        d_probes, voltage = np.split(seen, [self._of.probes.shape[0]], axis=2)
+        if self._of.on_switching.nnz:
+            drawn = system.switching.currents(voltage, states[:, None])
+            d_probes += applied(self._of.on_switching, drawn)
+        return du, d_probes
+
+
+def _add_series(
+    du: Phasors,
+    along: Phasors,
+    against: Phasors,
+    impedance: Impedance,
+    states: Indices,
+    tolerance: float,
+) -> Flags:
+    """Add to port voltages the ports' answer to them, their answer to that, and so on.
+
+    It stops one term early, since the caller takes the answer to the sum. Returns the steps at
+    which that is within the tolerance.
+    """
+    term, first, last = du, _norms(du) + 1e-100, np.ones(len(du))
+    settled, slow = np.zeros((2, len(du)), bool)
+    respond = impedance.roughly_between_ports if tolerance >= ROUGH else impedance.between_ports
+    with np.errstate(all="ignore"):
+        if tolerance >= ROUGH:
+            term, along, against = (part.astype(np.complex64) for part in (du, along, against))
+        for left in range(TERMS + 1, 1, -1):
+            term = respond(_widely_linear(along, against, term), states)
+            term[slow] = 0
+            du += term
+            size = (_norms(term) / first).max(axis=1) + 1e-100
+            ratio, last = size / last, size
+            settled |= ~slow & (size * ratio**2 < tolerance)
+            slow |= ~settled & ~(size * ratio**left < tolerance)
+            if (settled | slow).all():
+                break
+    return settled
+
+
+def _widely_linear(along: Phasors, against: Phasors, vectors: Phasors) -> Phasors:
+    """along·x + against·conj(x), for (steps, ports) factors and (steps, vectors, ports) x."""
+    found = np.conj(vectors)
+    found *= against[:, None]
+    found += along[:, None] * vectors
+    return found
+
+
+def _norms(vectors: Phasors) -> Reals:
+    parts = vectors.view(vectors.real.dtype)
+    return np.sqrt((parts[..., None, :] @ parts[..., None])[..., 0, 0])
+
+
+def _inner(one: Phasors, other: Phasors) -> Reals:
+    """(steps, vectors, vectors) the real part of each pair's inner product."""
+    one, other = (np.ascontiguousarray(side).view(float) for side in (one, other))
+    return one @ other.transpose(0, 2, 1)

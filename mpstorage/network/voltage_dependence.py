@@ -65,9 +65,12 @@ class Curve:
         """
         rates = [differentiate(piece) for piece in self.pieces]
         bends = [differentiate(rate) for rate in rates]
-        first, second = 0 * v + evaluate(rates[0], v), 0 * v + evaluate(bends[0], v)
-        sharp = np.zeros_like(v)
-        for i, corner in enumerate(self.corners):
+        # Only the corners among the voltages need rounding.
+        low, high = self.piece_at(v.min() - CORNER_WIDTH), self.piece_at(v.max() + CORNER_WIDTH)
+        first, second, sharp = np.zeros((3, *v.shape))
+        first += evaluate(rates[low], v)
+        second += evaluate(bends[low], v)
+        for i, corner in enumerate(self.corners[low:high], low):
             along = np.clip((v - middle_of_rounding(corner)) / CORNER_WIDTH + 0.5, 0, 1)
             weight = along**2 * (3 - 2 * along)
             turn = evaluate(rates[i + 1], v) - evaluate(rates[i], v)

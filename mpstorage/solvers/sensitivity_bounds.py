@@ -18,19 +18,17 @@ def _gradients(case: Case, limit: Limit, steps: list[int], places: Indices) -> l
         [np.atleast_1d(case.measurements.row(f, limit.places[places])) for f in families]
     )
     meters = case.measurements.meters.take(rows)
-    values = meters.read(flow.state[:, steps])
-    sensitivity = Sensitivity(flow, meters)
+    values = flow.read(meters)[steps]
 
-    def at(index: int) -> Phasors:
-        slopes = np.ascontiguousarray(
-            sensitivity.derivatives(steps[index], case.set_points)[0]
-        ).view(complex)
+    def at(index: int, slopes: Reals) -> Phasors:
+        slopes = np.ascontiguousarray(slopes).view(complex)
         if len(families) == 1:
             return slopes / (2 * np.sqrt(np.maximum(values[index], 1e-12)))[:, None]
         parts, slopes = values[index].reshape(2, -1), slopes.reshape(2, len(places), -1)
         return ((parts / np.maximum(np.hypot(*parts), 1e-12))[:, :, None] * slopes).sum(axis=0)
 
-    return sensitivity.each_step(at, range(len(steps)))
+    found = Sensitivity(flow, meters).slopes(np.array(steps), case.set_points)
+    return [at(index, slopes) for index, slopes in enumerate(found)]
 
 
 def neighbourhoods(case: Case, limit: Limit) -> Indices:

@@ -82,7 +82,7 @@ class Quantities:
         )
 
     def exact(self, flow: Flow) -> Reals:
-        return self.meters.read(flow.state)[self.step, self.meter]
+        return flow.read(self.meters)[self.step, self.meter]
 
     def by_step(self, values: Reals, steps: int) -> Reals:
         """(steps, meters), zero where a meter is not in use."""

@@ -1,43 +1,47 @@
 """The network's quadratic model in each SQP subproblem.
 
-On a large feeder, derivatives are reused where the operating point has hardly changed, from the
-last iteration or the step before. One adjoint solve then corrects the objective's gradient, so
-the point that the iterations converge to is still the exact optimum.
+Where there are many, derivatives are found only as closely as the iteration needs. They are reused
+where the operating point has hardly changed, from the last iteration or from a like step. One
+adjoint solve corrects the objective's gradient, so the point that the iterations converge to is
+still the exact optimum.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import sparse
 
 from mpstorage.case.case import Case
-from mpstorage.network.arrays import Indices, Phasors, Reals
+from mpstorage.network.arrays import Flags, Indices, Phasors, Reals
 from mpstorage.network.powerflow import Flow
-from mpstorage.network.sensitivity import Sensitivity
+from mpstorage.network.sensitivity import EXACT, Linearised, Sensitivity
 from mpstorage.solvers.compile.program import Program
 from mpstorage.solvers.compile.subproblem import QuadraticModel
 from mpstorage.solvers.solution import Quantities
 
-REUSE_FROM = 20_000  # nodes times set-points
+REUSE_FROM = 200_000  # nodes times set-points times steps
 SAME_WEIGHTS = 0.05
+SAMPLED_PORTS = 64  # besides the set-points' own, by which operating points are compared
+SHARE_FROM_PU = 5e-3  # steps are seldom closer than this, so it is not worth looking
+LOOK_AHEAD = 200  # steps that may share one's derivatives
 
 
-@dataclass(eq=False)
+@dataclass(frozen=True, eq=False)
 class _Derivatives:
-    """Found at one step's operating point."""
+    """Each step's, with the voltages and weights at which they were found."""
 
-    step: int
-    voltage: Phasors  # (ports,)
-    rows: Indices  # the meters that it covers, rising
-    weights: Reals  # (rows,)
-    slopes: Reals  # (rows, set-points)
-    curvature: Reals
+    voltage: Phasors  # (steps, sampled ports)
+    keys: Indices  # (quantities,) of each one's meter and step
+    weights: Reals  # (quantities,)
+    slopes: Reals  # (quantities, set-points)
+    curvature: Reals  # (steps, set-points, set-points)
 
 
 class Lineariser:
     def __init__(self, case: Case, program: Program, columns: Indices) -> None:
         """`case` may be a part of the program's, with its (steps, set-points) at `columns`."""
         self._case, self._program, self.columns = case, program, columns
-        self._known: dict[int, _Derivatives] = {}
+        self._known: _Derivatives | None = None
 
     def model(
         self,
@@ -71,7 +75,7 @@ class Lineariser:
             curvature=np.zeros((case.steps, count, count)),
         )
         if count and len(quantity_columns):
-            large = flow.kept.shape[1] * count >= REUSE_FROM
+            large = flow.kept.size * count >= REUSE_FROM
             self._fill(
                 model, quantities, flow, quantities.by_step(weights, case.steps), near_pu * large
             )
@@ -86,51 +90,80 @@ class Lineariser:
         weights: Reals,
         near_pu: float,
     ) -> None:
-        case, known, rows = self._case, self._known, quantities.rows
-        sensitivity, state = Sensitivity(flow, quantities.meters), flow.system.conditions.state
-        order = np.argsort(quantities.step, kind="stable")
-        at = np.split(order, np.searchsorted(quantities.step[order], np.arange(1, case.steps)))
-        size = np.zeros(len(rows))
-        size[quantities.meter] = np.array(self._program.scales)[model.quantity_columns]
+        set_points, step, meter = self._case.set_points, quantities.step, quantities.meter
+        ports = flow.nominal.shape[1]
+        sampled = np.union1d(set_points.port, np.arange(0, ports, 1 + ports // SAMPLED_PORTS))
+        new = _Derivatives(
+            flow.port_voltage[:, sampled],
+            quantities.rows[meter] * len(weights) + step,
+            weights[step, meter],
+            model.slopes,
+            model.curvature,
+        )
+        size = np.zeros(weights.shape[1])
+        size[meter] = np.array(self._program.scales)[model.quantity_columns]
+        wanted = ~self._carry_over(new, step, size[meter], near_pu)
+        leader, factor = _leaders(new.voltage, weights * size, flow, wanted, near_pu)
+        fresh = wanted & (leader == np.arange(len(leader)))
+        pending = np.flatnonzero(wanted[step])
+        pending = pending[np.argsort(leader[step[pending]], kind="stable")]
+        source = leader[step[pending]]
 
-        def serves(old: _Derivatives | None, t: int) -> bool:
-            if (
-                old is None
-                or state[old.step] != state[t]
-                or not np.isin(rows[quantities.meter[at[t]]], old.rows).all()
+        def find(batch: Linearised) -> None:
+            own = weights[batch.steps]
+            adjoint = batch.adjoint(batch.pull(own), max(near_pu**4 * 100, EXACT))
+            model.gradient[batch.steps] = batch.gradient(set_points, adjoint)
+            for steps, slopes, curvature in batch.derivatives(
+                set_points, max(near_pu / 10, EXACT), fresh[batch.steps], (own, adjoint)
             ):
-                return False
-            change = weights[t].copy()
-            change[np.searchsorted(rows, old.rows)] -= old.weights
-            same = np.abs(change) @ size <= SAME_WEIGHTS * np.abs(weights[t]) @ size
-            return bool(same and np.abs(old.voltage - flow.port_voltage[t]).max() < near_pu)
+                span = slice(*np.searchsorted(source, [steps[0], steps[-1] + 1]))
+                at = pending[span]
+                new.slopes[at] = slopes[np.searchsorted(steps, source[span]), meter[at]]
+                new.curvature[steps] = curvature
 
-        fresh = set()
-        for t in range(case.steps):
-            if usable := [
-                old for old in (known.get(t), known.get(t - 1)) if near_pu and serves(old, t)
-            ]:
-                known[t] = usable[0]  # type: ignore[assignment]
-            else:
-                known[t] = _Derivatives(
-                    t, flow.port_voltage[t].copy(), rows, weights[t], np.empty(0), np.empty(0)
-                )
-                fresh.add(t)
+        Sensitivity(flow, quantities.meters).each_batch(find)
+        led = np.flatnonzero(wanted & ~fresh)
+        new.curvature[led] = factor[led, None, None] * new.curvature[leader[led]]
+        new.voltage[led] = new.voltage[leader[led]]
+        weighted = sparse.csr_array(
+            (weights[step, meter], (step, np.arange(len(step)))), (len(weights), len(step))
+        )
+        model.gradient[:] -= weighted @ new.slopes
+        self._known = replace(new, curvature=new.curvature.copy()) if near_pu else None
 
-        def find(t: int) -> None:
-            if t in fresh:
-                known[t].slopes, known[t].curvature = sensitivity.derivatives(
-                    t, case.set_points, weights[t]
-                )
-            else:
-                model.gradient[t] = sensitivity.gradient(t, case.set_points, weights[t])
+    def _carry_over(self, new: _Derivatives, step: Indices, size: Reals, near_pu: float) -> Flags:
+        """Copy the last iteration's derivatives at the steps where they serve, and say which."""
+        old, steps = self._known, len(new.voltage)
+        if old is None or not near_pu:
+            return np.zeros(steps, bool)
+        order = np.argsort(old.keys)
+        same = order[np.searchsorted(old.keys, new.keys, sorter=order) % len(order)]
+        change = np.bincount(step, np.abs(new.weights - old.weights[same]) * size, steps)
+        serves = change <= SAME_WEIGHTS * np.bincount(step, np.abs(new.weights) * size, steps)
+        serves[step[old.keys[same] != new.keys]] = False
+        serves &= np.abs(new.voltage - old.voltage).max(axis=1) < near_pu
+        kept = serves[step]
+        new.slopes[kept], new.weights[kept] = old.slopes[same[kept]], old.weights[same[kept]]
+        new.voltage[serves], new.curvature[serves] = old.voltage[serves], old.curvature[serves]
+        return serves
 
-        sensitivity.each_step(find)
-        for t, at_step in enumerate(at):
-            meter = quantities.meter[at_step]
-            model.slopes[at_step] = known[t].slopes[np.searchsorted(known[t].rows, rows[meter])]
-            model.curvature[t] = known[t].curvature
-            if t not in fresh:
-                model.gradient[t] -= weights[t, meter] @ model.slopes[at_step]
-        if not near_pu:
-            known.clear()
+
+def _leaders(
+    voltage: Phasors, weights: Reals, flow: Flow, wanted: Flags, near_pu: float
+) -> tuple[Indices, Reals]:
+    """For each step, the one whose derivatives it takes, and the ratio of their weights."""
+    leader, factor = np.arange(len(voltage)), np.ones(len(voltage))
+    state, free = flow.system.conditions.state, wanted.copy()
+    for step in np.flatnonzero(wanted).tolist() if near_pu >= SHARE_FROM_PU else ():
+        if not free[step]:
+            continue
+        ahead = slice(step + 1, step + LOOK_AHEAD)
+        others = ahead.start + np.flatnonzero(free[ahead] & (state[ahead] == state[step]))
+        others = others[np.abs(voltage[others] - voltage[step]).max(axis=1) < near_pu]
+        own, theirs = weights[step], weights[others]
+        ratio = theirs @ own / max(own @ own, 1e-300)
+        change = np.abs(theirs - ratio[:, None] * own).sum(axis=1)
+        alike = change <= SAME_WEIGHTS * np.abs(theirs).sum(axis=1)
+        led = others[alike]
+        leader[led], factor[led], free[led] = step, ratio[alike], False
+    return leader, factor
