@@ -9,7 +9,8 @@ import numpy as np
 from mpstorage.case.assembly import check_size
 from mpstorage.case.case import Case
 from mpstorage.errors import InfeasibleError, SolveError, TimeLimitError
-from mpstorage.simulation.opendss.replay import Run, simulate
+from mpstorage.simulation.opendss.replay import simulate
+from mpstorage.simulation.run import Run
 from mpstorage.solvers.hard_limits import Optimum
 from mpstorage.verify.validate import same_positions
 
@@ -81,12 +82,13 @@ def _standing(case: Case, optimum: Optimum, run: Run) -> tuple[float, float]:
     if run.diverged:
         return np.inf, np.inf
     violation = sum(
-        max(0.0, float(limit.excess(run.measured).max()) - 3 * limit.tolerance) / limit.typical
+        max(0.0, float(run.extremes.margins[limit.key].excess.max()) - 3 * limit.tolerance)
+        / limit.typical
         for limit in case.limits
         if limit.hard
     )
     planned, live = (
         sum(case.costs(measured, optimum.solution.injections).values())
-        for measured in (optimum.extremes, run.measured)
+        for measured in (optimum.extremes, run.extremes)
     )
     return violation, optimum.objective + case.study.objective.cost * (live - planned)

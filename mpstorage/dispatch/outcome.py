@@ -79,7 +79,7 @@ def _own_control(case: Case) -> dict[str, float] | None:
     if run.diverged:
         return None
     return {
-        "cost": sum(case.costs(run.measured, case.usual).values()),
-        "peak_kw": float(run.measured.source_kva.real.max()),
+        "cost": sum(case.costs(run.extremes, case.usual).values()),
+        "peak_kw": float(run.extremes.source_kva.real.max()),
         "energy_gained_kwh": run.own_storage_kwh,
     }

@@ -206,8 +206,8 @@ class Feeder:
     def in_opendss(self) -> bool:
         return self.has_script or self.circuit is not None
 
-    def load_into(self, engine: Any) -> None:
-        """Put its circuit in an OpenDSS engine."""
+    def load_into(self, engine: Any) -> "Feeder":
+        """Put its circuit in an OpenDSS engine. Gives the feeder as `portable` would."""
         raise NotImplementedError
 
     def dss_name(self, device: str) -> str:

@@ -117,4 +117,4 @@ def _controls(case: Case) -> tuple[Positions, Phasors | None]:
     from mpstorage.simulation.opendss.replay import simulate
 
     run = simulate(case, None, live=True).require_solution("at the head's power")
-    return run.positions, run.measured.source_kva
+    return run.positions, run.extremes.source_kva

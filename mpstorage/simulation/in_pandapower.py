@@ -16,8 +16,8 @@ from mpstorage.io.sequence_model.feeder import SequenceFeeder
 from mpstorage.io.sequence_model.system import System
 from mpstorage.network.arrays import Phasors
 from mpstorage.simulation.opendss.load_commands import device_powers, source_levels
-from mpstorage.simulation.opendss.replay import Run
 from mpstorage.simulation.opendss.unit_commands import cell_kw
+from mpstorage.simulation.run import Readings, Run, Tally, Watch
 
 log = logging.getLogger(__name__)
 
@@ -104,10 +104,11 @@ def _currents(net: Any, feeder: SequenceFeeder, voltage: Phasors) -> Phasors:
     return np.conj(drawn / at) + 3000 * shunts * network.conductor_kv**2 * at
 
 
-def simulate_in_pandapower(case: Case, schedule: Schedule) -> Run:
+def simulate_in_pandapower(case: Case, schedule: Schedule, watch: Watch | None = None) -> Run:
     """Every power is fixed at the schedule's, and Newton's method starts from the plan.
 
     In an approximate schedule, generators hold the planned voltages instead of reactive powers.
+    The case is a piece of a long horizon, since all its steps are held at once.
     """
     import pandapower as pp
 
@@ -163,16 +164,8 @@ def simulate_in_pandapower(case: Case, schedule: Schedule) -> Run:
                 diverged.append(step)
                 continue
             voltage[step], current[step] = found, _currents(net, feeder, found)
-        measured = case.measurements.read(voltage, current)
+        gained = cell_kw(case, schedule) * case.timeline.hours[:, None]
+        energy, tally = schedule.initial_kwh + gained.cumsum(axis=0), Tally(case, watch)
         leg_current = np.conj(legs / voltage[:, at_units])
-    gained = cell_kw(case, schedule) * case.timeline.hours[:, None]
-    return Run(
-        voltage,
-        current,
-        measured,
-        leg_current,
-        schedule.initial_kwh + gained.cumsum(axis=0),
-        Positions(),
-        diverged,
-        [],
-    )
+        tally.add(Readings(range(case.steps), voltage, current, leg_current, energy))
+    return Run(tally.parts, tally.seen, Positions(), diverged, [])

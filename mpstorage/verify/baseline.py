@@ -1,5 +1,6 @@
 """The feeder without storage in OpenDSS, which is what the saving is measured from."""
 
+from collections import ChainMap
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -22,6 +23,7 @@ from mpstorage.verify.audit.finding import Finding, worst
 
 NODE_STEPS = 10_000  # a larger run is sampled
 FEWEST_STEPS = 4
+Script = tuple[list[str], Iterator[list[str]]]  # commands to give once, and before each step
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,11 +70,13 @@ class Baseline:
 
     def _run(self, engine: Engine, steps: Indices, edits: Sequence[str]) -> Finding:
         circuit, errors = self.case.feeder.circuit, np.zeros(self.case.steps)
-        script = self._of_script(steps) if circuit is None else self._of_tables(steps, circuit)
-        for command in (*script.setup, *edits):
+        setup, by_step = (
+            self._of_script(steps) if circuit is None else self._of_tables(steps, circuit)
+        )
+        for command in (*setup, *edits):
             engine.run(command)
         initialise(engine)
-        for step, lines in zip(steps.tolist(), script.steps):
+        for step, lines in zip(steps.tolist(), by_step):
             for command in lines:
                 engine.run(command)
             solve(engine)
@@ -86,37 +90,35 @@ class Baseline:
     def _finding(self, errors: Reals) -> Finding:
         return worst("power without storage", errors, self.allowed_kva, "kVA", "the source")
 
-    def _of_script(self, steps: Indices) -> Commands:
+    def _of_script(self, steps: Indices) -> Script:
         """What follows the feeder's preparation, for these steps only."""
-        case, script = self.case, Commands(len(steps))
+        case = self.case
         prepared = replace(case, feeder=replace(case.feeder, preparation=()))
-        whole = write_script(prepared, None, live=True)[0]
+        script = write_script(prepared, None, live=True)[0]
         for name, kva in self.dispatch.items():
-            add_device_power(whole, case.feeder.device[name], kva)
-        script.setup = whole.setup
-        for lines, before, step in zip(script.steps, [-1, *steps], steps):
-            given = (line for skipped in whole.steps[before + 1 : step + 1] for line in skipped)
-            lines += {line.partition("=")[0]: line for line in given}.values()  # the latest of each
-            if step != before + 1:
-                lines.append(clock(float(case.timeline.edges[step])))
-        return script
+            add_device_power(script, case.feeder.device[name], kva)
+        return script.setup, (
+            lines + [clock(float(case.timeline.edges[step]))] * (step != before + 1)
+            for lines, before, step in zip(
+                script.by_step(steps.tolist()), [-1, *steps.tolist()], steps.tolist()
+            )
+        )
 
-    def _of_tables(self, steps: Indices, circuit: DssCircuit) -> Commands:
+    def _of_tables(self, steps: Indices, circuit: DssCircuit) -> Script:
         case, script = self.case, Commands(len(steps))
         script.setup.append(PRECISE)
         script.setup += [
             f"Disable {case.feeder.dss_name(d.name)}" for d in case.feeder.devices if d.replaced
         ]
-        for name, kva in {**case.power, **self.dispatch}.items():
+        for name, kva in ChainMap(self.dispatch, case.power).items():  # type: ignore[arg-type]
             script.set_power(case.feeder.dss_name(name), kva[steps])
         for source in case.feeder.sources:
-            levels = source.levels(case.sample)[steps].tolist()
-            script.vary([f"Edit {circuit.sources[source.name]} pu={pu!r}" for pu in levels])
+            script.edit(circuit.sources[source.name], {"pu": source.levels(case.sample)[steps]})
         added = replace(case.added, power=case.added.power[steps])
         add_new_power(script, replace(case, added=added))
         unequal = {port: kva[steps] for port, kva in case.unequal.items()}
         add_unequal_phases(script, replace(case, unequal=unequal))
-        return script
+        return script.setup, script.by_step()
 
 
 class LeftAlone(Baseline):
@@ -127,7 +129,7 @@ class LeftAlone(Baseline):
     @cached_property
     def _sample(self) -> Indices:
         usual = (np.abs(self.case.power[item.device.name]) for item in self.case.dispatchable)
-        return _spread(np.sum(list(usual), axis=0), FEWEST_STEPS)
+        return _spread(sum(usual, np.zeros(self.case.steps)), FEWEST_STEPS)
 
     def _error(self, engine: Engine, step: int) -> float:
         if step not in self._sample:

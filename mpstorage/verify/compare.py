@@ -7,19 +7,20 @@ import numpy as np
 import pandas as pd
 
 from mpstorage.case.case import Case
+from mpstorage.case.extremes import Extremes
 from mpstorage.case.schedule import Schedule, by_leg
 from mpstorage.io.opendss.script.solves import SOLVED_IN_TIME
 from mpstorage.network.arrays import Phasors
 from mpstorage.results.result import Result
-from mpstorage.simulation.opendss.replay import Run, engine_for, prepare
+from mpstorage.simulation.opendss.replay import engine_for, follow
 from mpstorage.verify.audit import devices, nameplates, objective
 from mpstorage.verify.audit.bill import Tariff
 from mpstorage.verify.audit.clock import Clock
 from mpstorage.verify.audit.converters import Converter
 from mpstorage.verify.audit.datasheet import Datasheet
 from mpstorage.verify.audit.finding import TOLERANCE, Finding, by_check, money, same_input, worst
-from mpstorage.verify.audit.limits import base_findings, limit_findings, margins_of, rating_findings
-from mpstorage.verify.audit.measurements import EngineMeasurements
+from mpstorage.verify.audit.limits import base_findings, limit_findings, rating_findings
+from mpstorage.verify.audit.observed import Observed
 from mpstorage.verify.formats import REFERENCES
 from mpstorage.verify.reference.comparison import VOLTAGE_TOLERANCE_PU
 from mpstorage.verify.saving import WithoutStorage
@@ -42,13 +43,14 @@ class Audit:
         self._claimed = (result.steps.source_kw + 1j * result.steps.source_kvar).to_numpy()
         self._allowed = TOLERANCE * max(np.abs(self._claimed).max(), case.size_kva.sum(), 1.0)
         self._without = WithoutStorage(case, result, self._allowed)
-        self._sheet = self._read()
-        self._tariff = Tariff(case.study, self._sheet, self._clock)
-        self._profiles = devices.stated_profiles(case, self._sheet)
+        self.feeder = case.feeder  # once it has been read again, it needs its files no more
+        self.sheet = self._read()
+        self._tariff = Tariff(case.study, self.sheet, self._clock)
+        self._profiles = devices.stated_profiles(case, self.sheet)
         moved = (item.device.name for item in case.dispatchable)
         planned = dict(zip(moved, schedule.injections[:, case.leg_count :].T))
-        self._devices = devices.dispatches(case, self._sheet, self._profiles, planned)
-        self._stated = nameplates.stated_units(case, self._sheet)
+        self._devices = devices.dispatches(case, self.sheet, self._profiles, planned)
+        self._stated = nameplates.stated_units(case, self.sheet)
         share = 3 if case.feeder.network.balanced else 1
         self._plates = {
             index: nameplates.nameplate(keys, len(unit.nodes), share, self._clock)
@@ -56,6 +58,7 @@ class Audit:
             if (keys := self._stated.get(unit.name.lower())) is not None
         }
         self._copper_kw = by_leg(case, result.converter, "copper_loss_kw")
+        self._parts: dict[range, list[Finding]] = {}
 
     def _read(self) -> Datasheet:
         """The circuit that it is read from goes on to run without storage."""
@@ -65,17 +68,18 @@ class Audit:
         earlier = follows and not any(n.startswith(SOLVED_IN_TIME) for n in self._result.notes)
         with engine_for(case) as engine:
             if self._without.runs or feeder.has_script:
-                prepare(engine, case, list(feeder.preparation))
+                self.feeder = feeder.load_into(engine)
+                follow(engine, feeder.preparation)
             sheet = REFERENCES[type(feeder)].datasheet(feeder, case, self._clock, engine)
             for keys in sheet.storage.values() if earlier else ():
                 del keys["initial_kwh"]
             self._without.sample(engine)
         return sheet
 
-    def _metered(self, run: Run) -> tuple[EngineMeasurements, dict[str, Phasors]]:
-        meters = EngineMeasurements(self._case, run.voltage, run.current)
-        sources = meters.present(self._sheet.sources)
-        return meters, {name: meters.delivered_kva(name) for name in sources}
+    def check_part(self, part: Case, steps: range) -> None:
+        """That the engine is given the inputs of these steps."""
+        if len(steps) < self._case.steps:
+            self._parts[steps] = list(devices.part_findings(self._case, part, steps))
 
     def _bill(self, supply: dict[str, Phasors]) -> dict[str, float]:
         injections = self._schedule.injections
@@ -85,29 +89,37 @@ class Audit:
         }
         return self._tariff.bill(supply, units, self._devices)
 
-    def cost(self, run: Run) -> float:
-        return sum(self._bill(self._metered(run)[1]).values())
+    def cost(self, supply: dict[str, Phasors]) -> float:
+        return sum(self._bill(supply).values())
 
-    def compared(self, run: Run, voltage: Phasors) -> Compared:
-        """`voltage` is the run's, less what the engine's rounding leaves open."""
+    def _flow(self, seen: Observed, steps: range) -> list[Finding]:
+        span, allowed = slice(steps.start, steps.stop), self._allowed
+        errors, losses = seen.voltage_error_pu, self._result.steps.losses_kw.to_numpy()[span]
+        node = self._case.feeder.network.node_names[seen.worst_node[errors.argmax()]]
+        return [
+            worst("voltage", errors, VOLTAGE_TOLERANCE_PU, "pu", f"node {node}"),
+            worst(
+                "source power",
+                np.abs(seen.source_kva - self._claimed[span]),
+                allowed,
+                "kVA",
+                "the source",
+            ),
+            worst("losses", np.abs(seen.losses_kw - losses), allowed, "kW", "the network"),
+        ]
+
+    def same_flow(self, seen: Observed, steps: range) -> bool:
+        """Whether the engine's power flow at these steps is the plan's."""
+        return all(finding.holds for finding in self._flow(seen, steps))
+
+    def compared(self, seen: Observed, extremes: Extremes, diverged: bool) -> Compared:
+        """Of the whole horizon."""
         case, result, schedule = self._case, self._result, self._schedule
-        (meters, supply), names = self._metered(run), case.feeder.network.node_names
-        source = np.sum(list(supply.values()), axis=0)
-        losses = meters.losses_kw(self._sheet.branches)
+        supply, margins, clock = seen.supply_kva, seen.margins, self._clock
         parts, allowed_cost = self._bill(supply), self._tariff.cost_of(supply, self._allowed)
         cost = sum(parts.values())
         found = [
-            worst("voltage", np.abs(voltage - schedule.voltage), VOLTAGE_TOLERANCE_PU, "pu", names),
-            worst(
-                "source power", np.abs(source - self._claimed), self._allowed, "kVA", "the source"
-            ),
-            worst(
-                "losses",
-                np.abs(losses - result.steps.losses_kw.to_numpy()),
-                self._allowed,
-                "kW",
-                "the network",
-            ),
+            *self._flow(seen, range(case.steps)),
             money("cost", result.cost, cost, allowed_cost, "the horizon"),
             *(
                 money("cost", result.cost_parts[key], part, allowed_cost, f"the horizon's {key}")
@@ -115,25 +127,28 @@ class Audit:
             ),
         ]
         for index, plate in self._plates.items():
-            converter = Converter(case, index, plate, run)
+            converter = Converter(
+                case, index, plate, seen.terminal_voltage, seen.leg_current, seen.gained_kwh
+            )
             found += converter.findings(schedule, self._copper_kw, self._clock)
-        margins, clock = margins_of(case, self._sheet, meters, supply), self._clock
-        if result._plain_objective and result.status == "optimal" and not run.diverged:
-            weight, losses = case.study.objective.cost, losses + self._copper_kw.sum(axis=1)
+        if result._plain_objective and result.status == "optimal" and not diverged:
+            weight, losses = case.study.objective.cost, seen.losses_kw + self._copper_kw.sum(axis=1)
             terms = [
                 objective.Term(weight * cost, weight * allowed_cost),
-                *objective.network_terms(case, clock, meters, source.real, losses, self._allowed),
+                *objective.network_terms(
+                    case, clock, seen.unbalance, seen.source_kva.real, losses, self._allowed
+                ),
                 *objective.soft_limit_terms(case, clock, margins),
                 *objective.storage_terms(case, clock, self._plates, schedule),
             ]
             found.append(objective.objective_finding(result.objective, terms))
-        limits = limit_findings(case, margins, run.measured)
-        agrees = all(finding.holds for finding in found) and not run.diverged
-        return Compared(by_check(found), [] if run.diverged else list(limits), cost, agrees)
+        limits = limit_findings(case, margins, extremes)
+        agrees = all(finding.holds for finding in found) and not diverged
+        return Compared(by_check(found), [] if diverged else list(limits), cost, agrees)
 
     def errors(self, compared: Compared) -> pd.DataFrame:
         """Every check."""
-        case, sheet, without = self._case, self._sheet, self._without
+        case, sheet, without = self._case, self.sheet, self._without
         found = [*without.powers(compared.agrees, self.notes)]
         if without.dispatch is not None:
             moved = devices.dispatches(case, sheet, self._profiles, without.dispatch)
@@ -146,7 +161,7 @@ class Audit:
         )
 
     def _inputs(self) -> Iterator[Finding]:
-        case, sheet = self._case, self._sheet
+        case, sheet = self._case, self.sheet
         yield from devices.range_findings(case, self._devices)
         yield from nameplates.imported_findings(case, sheet)
         for name in self._stated.keys() ^ {unit.name.lower() for unit in case.units}:
@@ -154,6 +169,7 @@ class Audit:
         for index, plate in self._plates.items():
             yield from nameplates.planned_findings(case, case.units[index], plate)
         yield from devices.profile_findings(case, sheet, self._profiles, self._clock)
+        yield from (finding for found in self._parts.values() for finding in found)
         for key in ("price", "export_price"):
             used, stated = getattr(case, key), getattr(self._tariff, key)
             yield same_input(devices.CHECK, f"the {key}", used, stated)

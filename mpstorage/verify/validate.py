@@ -1,46 +1,47 @@
 """Judging a result by a time-series simulation of the user's own circuit."""
 
-import logging
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from itertools import product
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from mpstorage.case.case import Case
-from mpstorage.case.limits import Limit, standing
-from mpstorage.case.schedule import Schedule, schedule_from, terminal_voltages
+from mpstorage.case.limits import Limit, Margins, standing
+from mpstorage.case.schedule import Schedule, schedule_from
 from mpstorage.errors import InputError
 from mpstorage.feeder.interface import Positions
+from mpstorage.parallel.workers import Where, Workers
 from mpstorage.results.result import Result
 from mpstorage.results.summary_tables import step_columns
 from mpstorage.results.validation import LiveRun, Validation
-from mpstorage.simulation.in_pandapower import simulate_in_pandapower
-from mpstorage.simulation.opendss.replay import Run, simulate, softenings
-from mpstorage.simulation.opendss.rounding import softening_note, without_common_mode
 from mpstorage.verify.as_solved import case_of
-from mpstorage.verify.compare import Audit, Compared, failures
-from mpstorage.verify.reference.comparison import TWO_SOLUTIONS, VOLTAGE_TOLERANCE_PU
-
-log = logging.getLogger(__name__)
+from mpstorage.verify.compare import Audit, failures
+from mpstorage.verify.live_run import LiveOutcome
+from mpstorage.verify.runs import Runs
 
 SAME_POWER = 1e-3  # of a self-controlled device's largest power
+OTHER = "other "  # before the key of a limit that is measured beside the case's own
 
 
-def validate(result: Result) -> Validation:
+def validate(result: Result, *, workers: Where = None) -> Validation:
     """Step a result's schedule through OpenDSS and compare.
 
     The feeder's script is read again. The verdict is also kept as `result.validation`, and
-    saved with the result.
+    saved with the result. A long horizon is shared among `workers`, which are as for `sweep`.
     """
-    return validate_on(case_of(result), result)
+    with Workers(workers) as pool:
+        return validate_on(case_of(result), result, pool=pool)
 
 
-def validate_on(case: Case, result: Result, limits: Sequence[Limit] | None = None) -> Validation:
-    """`case` is the result's. `limits` take the place of its own, to judge by."""
+def validate_on(
+    case: Case, result: Result, limits: Sequence[Limit] | None = None, pool: Workers | None = None
+) -> Validation:
+    """`case` is the result's. `limits` take the place of its own, to judge by.
+
+    Without a pool, all is done in this process.
+    """
     started = time.perf_counter()
     if tuple(result.voltages.columns) != case.feeder.network.node_names:
         raise InputError(
@@ -48,26 +49,41 @@ def validate_on(case: Case, result: Result, limits: Sequence[Limit] | None = Non
             "solved on. Solve the study again."
         )
     schedule = schedule_from(case, result._tables(), result.initial_kwh, result.voltages.to_numpy())
-    limits = case.limits if limits is None else limits
+    others = [replace(limit, key=OTHER + limit.key) for limit in limits or ()]
+
+    def judged_by(margins: Mapping[str, Margins]) -> pd.DataFrame:
+        if limits is None:
+            return standing(case.limits, margins)
+        return standing(limits, {limit.key: margins[OTHER + limit.key] for limit in limits})
+
     with np.errstate(all="ignore"):
         audit = Audit(case, result, schedule)
-        engine, (run, compared, notes) = _judged(case, schedule, audit)
-        errors, notes = audit.errors(compared), notes + audit.notes
-        apart = np.abs(run.voltage - schedule.voltage).max(axis=1)
-        against = standing(limits, run.measured)
-    failed, live = tuple(failures(errors, against, run.diverged, engine)), None
-    if case.switched or case.followed:
-        live = _live(replace(case, limits=tuple(limits)), schedule, result, audit, notes)
+        measured = replace(case, feeder=audit.feeder, limits=(*case.limits, *others))
+        run = (runs := Runs(measured, schedule, audit, pool)).judged()
+        errors, notes = audit.errors(run.compared), run.notes + audit.notes
+        against = judged_by(run.extremes.margins)
+    failed, live = tuple(failures(errors, against, run.diverged, run.engine)), None
+    if runs.live is not None:
+        notes += (remarks := _live_notes(case, schedule, runs.live))
+        if not runs.live.diverged:
+            live = LiveRun(
+                agrees=not remarks and same_positions(schedule.positions, runs.live.positions),
+                cost=audit.cost(runs.live.supply_kva),
+                limits=judged_by(runs.live.extremes.margins),
+                operations=runs.live.positions.operations(),
+                operations_without_storage=result.operations_without_storage,
+                unsettled_steps=len(runs.live.unsettled),
+            )
     verdict = Validation(
         passed=not failed,
-        engine=engine,
+        engine=run.engine,
         max_voltage_error_pu=float(errors.error["voltage"]),
-        cost=compared.cost,
+        cost=run.compared.cost,
         errors=errors,
         limits=against,
         steps=pd.DataFrame(
-            {"step": np.arange(case.steps), "voltage_error_pu": apart}
-            | step_columns(case.extremes(run.measured))
+            {"step": np.arange(case.steps), "voltage_error_pu": run.observed.voltage_error_pu}
+            | step_columns(run.extremes)
         ),
         failures=failed,
         notes=tuple(notes),
@@ -78,95 +94,15 @@ def validate_on(case: Case, result: Result, limits: Sequence[Limit] | None = Non
     return verdict
 
 
-class _Attempt(NamedTuple):
-    """One run of an engine beside the plan."""
-
-    run: Run
-    compared: Compared
-    notes: list[str]
-
-
-def _judged(case: Case, schedule: Schedule, audit: Audit) -> tuple[str, _Attempt]:
-    """The engine that judges the schedule, and its run."""
-    feeder, cause = case.feeder, "cannot express this network"
-    if feeder.network.balanced and feeder.terms.regulates and case.study.formulation != "ac":
-        cause = "would need the generators' exact reactive power, where they hold voltages instead"
-    elif feeder.in_opendss:
-        log.info("Validating in OpenDSS")
-        found = _in_opendss(case, schedule, audit)
-        apart = found.compared.errors.error["voltage"] > VOLTAGE_TOLERANCE_PU
-        astray = found.run.diverged or (feeder.terms.regulates and apart)
-        if not (feeder.network.balanced and astray):
-            return "OpenDSS", found
-        cause = "does not reach the plan's power flow by its fixed-point iteration"
-    log.info("Validating in pandapower")
-    note = (
-        f"OpenDSS {cause}, so pandapower judged. It does not integrate stored energy; "
-        "that was recomputed from the schedule."
-    )
-    run = simulate_in_pandapower(case, schedule)
-    return "pandapower", _Attempt(run, audit.compared(run, run.voltage), [note])
-
-
-def _in_opendss(case: Case, schedule: Schedule, audit: Audit) -> _Attempt:
-    """The plain run; or, if that disagrees for a reason of the engine's own, one without it."""
-
-    def attempt(softened: dict[str, str], seeded: bool) -> _Attempt:
-        run = simulate(case, schedule, live=False, seeded=seeded, softened=softened)
-        voltage, notes = without_common_mode(case.feeder.network, run.voltage, schedule.voltage)
-        kept = replace(run, voltage=voltage, current=np.empty(0, complex))  # they are large
-        return _Attempt(kept, audit.compared(run, voltage), notes)
-
-    plain = attempt({}, seeded=False)
-    if plain.compared.agrees or case.study.formulation != "ac":
-        return plain
-    starts = (False, True) if any(port.law.jumps for port in case.feeder.ports) else (False,)
-    for softened, seeded in list(product([{}, *softenings(case)], starts))[1:]:
-        if not (again := attempt(softened, seeded)).compared.agrees:
-            continue
-        gap_pu = np.abs(plain.run.voltage - again.run.voltage).max()
-        gap_kva = np.abs(plain.run.measured.source_kva - again.run.measured.source_kva).max()
-        if softened:
-            moved = f"moves voltages by {gap_pu:.1e} pu and the source's power by {gap_kva:.2g} kVA"
-            again.notes.append(
-                softening_note(
-                    softened, "keeps it from converging" if plain.run.diverged else moved
-                )
-            )
-        if seeded:
-            again.notes.append(
-                f"{TWO_SOLUTIONS} OpenDSS was started from the plan's; "
-                f"left alone it finds one {gap_pu:.1e} pu away."
-            )
-        return again
-    return plain
-
-
-def _live(
-    case: Case, schedule: Schedule, result: Result, audit: Audit, notes: list[str]
-) -> LiveRun | None:
-    log.info("Simulating the schedule with live controls")
-    run = simulate(case, schedule, live=True)
+def _live_notes(case: Case, schedule: Schedule, run: LiveOutcome) -> list[str]:
     if run.diverged:
-        notes.append(f"With live controls, OpenDSS does not converge at step {run.diverged[0]}.")
-        return None
-    drawn = terminal_voltages(case, run.voltage) * np.conj(run.leg_current)
-    apart = (
-        np.abs(drawn - schedule.injections[:, : case.leg_count]) / case.size_kva[: case.leg_count]
+        return [f"With live controls, OpenDSS does not converge at step {run.diverged[0]}."]
+    apart = np.abs(run.drawn_kva - schedule.injections[:, : case.leg_count])
+    note = (
+        "With live controls, the units do not give their scheduled power. Either a control of "
+        "the circuit overrides them, and needs a list of its own elements, or one hunts."
     )
-    if overridden := bool((apart > 0.05).any()):
-        notes.append(
-            "With live controls, the units do not give their scheduled power. Either a control of "
-            "the circuit overrides them, and needs a list of its own elements, or one hunts."
-        )
-    return LiveRun(
-        agrees=not overridden and same_positions(schedule.positions, run.positions),
-        cost=audit.cost(run),
-        limits=standing(case.limits, run.measured),
-        operations=run.positions.operations(),
-        operations_without_storage=result.operations_without_storage,
-        unsettled_steps=len(run.unsettled),
-    )
+    return [note] if (apart > 0.05 * case.size_kva[: case.leg_count]).any() else []
 
 
 def same_positions(one: Positions, other: Positions) -> bool:

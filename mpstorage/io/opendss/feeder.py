@@ -1,6 +1,7 @@
 """A feeder that OpenDSS runs from the user's own script."""
 
-from dataclasses import dataclass, replace
+from copy import copy
+from dataclasses import dataclass
 
 from mpstorage.feeder.interface import Feeder
 from mpstorage.io.opendss.engine import Engine, private_engine
@@ -14,17 +15,19 @@ class OpenDssFeeder(Feeder):
 
     has_script = True
 
-    def load_into(self, engine: Engine) -> None:
-        if self.recording is None:
-            load(engine, self.path)
-        else:
+    def load_into(self, engine: Engine) -> "OpenDssFeeder":
+        if self.recording is not None:
             play(engine, self.recording)
+            return self
+        recorded = copy(self)
+        vars(recorded).update(vars(self), recording=load(engine, self.path).recording())
+        return recorded
 
     def portable(self) -> "OpenDssFeeder":
         if self.recording is not None:
             return self
         with private_engine() as engine:
-            return replace(self, recording=load(engine, self.path).recording())
+            return self.load_into(engine)
 
     def content(self) -> object:
         return self.portable().recording

@@ -40,12 +40,13 @@ class SequenceFeeder(Feeder):
     def circuit(self) -> Circuit | None:
         return None if inexpressible(self.system) else Circuit(self.system)
 
-    def load_into(self, engine: Engine) -> None:
+    def load_into(self, engine: Engine) -> "SequenceFeeder":
         engine.reset()
         for command in self._expressed().commands:
             engine.run(command)
         # A line takes no edit of its matrices until its admittance has been built once.
         engine.dss.Solution.BuildYMatrix(WHOLE_MATRIX, True)
+        return self
 
     def dss_name(self, device: str) -> str:
         return load_name(device)

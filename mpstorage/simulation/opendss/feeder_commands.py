@@ -1,7 +1,8 @@
 """DSS commands that make the user's circuit follow a study's clock, profiles and devices."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -17,30 +18,51 @@ from mpstorage.network.arrays import Phasors, Reals
 
 PREFIX = "mpstorage_"  # of every name we add to a circuit
 ANY_VOLTAGE = "vminpu=0.01 vmaxpu=10"
+LINES_AT_ONCE = 50_000
 
 
 class Commands:
-    """Commands to give once, and commands to give before each step."""
+    """Commands to give once, and commands to give before each step, which are kept as numbers."""
 
     def __init__(self, steps: int) -> None:
         self.setup: list[str] = []
-        self.steps: list[list[str]] = [[] for _ in range(steps)]
+        self._steps = steps
+        self._varied: list[tuple[Callable[..., str], tuple[Reals, ...]]] = []
 
-    def vary(self, by_step: list[str]) -> None:
-        """Give each step its command, unless the step before had the same."""
-        for step, command in enumerate(by_step):
-            if not step or command != by_step[step - 1]:
-                self.steps[step].append(command)
+    def vary(self, command: Callable[..., str], *values: Reals) -> None:
+        """At each step, the command for that step's values."""
+        self._varied.append((command, values))
+
+    def edit(self, element: str, values: Mapping[str, Reals]) -> None:
+        """Set these properties, in this order."""
+        head = f"Edit {quoted(element)}".replace("{", "{{").replace("}", "}}")
+        self.vary(" ".join([head, *(key + "={!r}" for key in values)]).format, *values.values())
 
     def set_power(self, element: str, kva: Phasors) -> None:
         """kW comes first, because setting it changes kvar."""
-        self.vary(
-            [f"Edit {quoted(element)} kW={s.real!r} kvar={s.imag!r}" for s in (kva + 0j).tolist()]
-        )
+        kva = kva + 0j
+        self.edit(element, {"kW": kva.real, "kvar": kva.imag})
+
+    def by_step(self, steps: Sequence[int] | None = None) -> Iterator[list[str]]:
+        """For each of these steps, or of all, the commands that differ from the one before's."""
+        steps = range(self._steps) if steps is None else steps
+        size = 1 + LINES_AT_ONCE // max(1, len(self._varied))
+        given: list[object] = [None] * len(self._varied)
+        for first in range(0, len(steps), size):
+            chosen = np.array(steps[first : first + size])
+            found: list[list[str]] = [[] for _ in chosen]
+            for k, (command, values) in enumerate(self._varied):
+                for lines, row in zip(
+                    found, zip(*(by_step[chosen].tolist() for by_step in values))
+                ):
+                    if row != given[k]:
+                        lines.append(command(*row))
+                        given[k] = row
+            yield from found
 
     def text(self) -> str:
         steps = (
-            "\n".join([f"\n! Step {t}", *lines, "Solve"]) for t, lines in enumerate(self.steps)
+            "\n".join([f"\n! Step {t}", *lines, "Solve"]) for t, lines in enumerate(self.by_step())
         )
         return "\n".join([*self.setup, *steps]) + "\n"
 
@@ -62,7 +84,7 @@ def add_clock(script: Commands, case: Case) -> None:
     if not _left_in_mode(case) or abs(case.feeder.automation.left_at[1] - start) > SAME_HOUR:
         script.setup.append(f"Set mode={engine_mode(case)}")
     script.setup.append(f"{clock(start)} number=1")
-    script.vary([f"Set stepsize={round(h * 3600, 6)!r}" for h in case.timeline.hours.tolist()])
+    script.vary(lambda hours: f"Set stepsize={round(hours * 3600, 6)!r}", case.timeline.hours)
 
 
 def _points(case: Case, **arrays: Reals | None) -> str:
@@ -140,12 +162,26 @@ def add_profiles(script: Commands, case: Case) -> None:
         script.setup.append(f"Edit {quoted(name)} {engine_mode(case)}={made[key]}{status}")
 
 
+def add_inverter_states(script: Commands, case: Case) -> None:
+    """Between cut-out and cut-in an inverter stays as it was, which a later part has to be told.
+
+    The engine has no property for that, so both thresholds are moved to one side and back.
+    """
+    for pv in case.feeder.devices if case.timeline.first_step else ():
+        if isinstance(pv, PvSystem) and pv.cut_in_kw != pv.cut_out_kw and pv.name in case.power:
+            forced = 0.0 if case.power[pv.name][0].real else 1e9
+            usual = (100 * kw / pv.rating_kva for kw in (pv.cut_in_kw, pv.cut_out_kw))
+            script.setup += [
+                f"Edit {quoted(pv.name)} %CutIn={cut_in!r} %CutOut={cut_out!r}"
+                for cut_in, cut_out in ((forced, forced), usual)
+            ]
+
+
 def add_device_power(script: Commands, device: Device, kva: Phasors) -> None:
     """Hold a device at a nominal power. A PV system is only capped: its sun stays the engine's."""
     if isinstance(device, PvSystem):
         share = np.maximum(-kva.real, 0) / (device.pmpp_kw or 1.0) * 100
-        pairs = zip(share.tolist(), (0 - kva.imag).tolist())
-        script.vary([f"Edit {quoted(device.name)} %Pmpp={p!r} kvar={q!r}" for p, q in pairs])
+        script.edit(device.name, {"%Pmpp": share, "kvar": 0 - kva.imag})
         return
     script.setup.append(f"Edit {quoted(device.name)} status=fixed")
     if isinstance(device, Load):
@@ -176,21 +212,28 @@ def own_storage_off(case: Case) -> Iterator[str]:
     return (f"Disable {quoted(name)}" for name in (*case.feeder.automation.storage, *names))
 
 
-def add_live_controls(script: Commands, case: Case) -> None:
+def add_live_controls(script: Commands, case: Case, start: Mapping[str, Reals]) -> None:
+    """`start` are settings from which they begin, in place of those that the script leaves."""
     automation = case.feeder.automation
     if not case.study.controls.live:
         script.setup += [*automation.hold, *(f"Disable {quoted(n)}" for n in automation.switching)]
     # Otherwise the control mode is the one that OpenDSS takes with the study's mode.
     if automation.mode == OFF or _left_in_mode(case):
         script.setup.append(f"Set controlmode={automation.mode}")
+    for name, setting in start.items():
+        script.setup += position_commands(name, setting)
+
+
+def _position_command(name: str, line: int, setting: Sequence[float]) -> str:
+    return position_commands(name, setting)[line]
 
 
 def add_planned_controls(script: Commands, case: Case, positions: Positions) -> None:
     """Controls are off; what they move is set to the plan, step by step."""
     script.setup += ["Set controlmode=off", *case.feeder.automation.hold]
     for name, settings in positions.settings.items():
-        for commands in zip(*(position_commands(name, setting) for setting in settings)):
-            script.vary(list(commands))
+        for line in range(len(position_commands(name, settings[0]))):
+            script.vary(partial(_position_command, name, line), settings)
     for number, (name, kva) in enumerate(positions.power.items(), 1):
         stand_in = f"Generator.{PREFIX}stand_in{number}"
         script.setup += [

@@ -76,4 +76,4 @@ def add_tables(script: Commands, case: Case, circuit: DssCircuit, schedule: Sche
             script.set_power(case.feeder.dss_name(name), kva)
     add_unequal_phases(script, case)
     for name, levels in source_levels(case, schedule).items():
-        script.vary([f"Edit {circuit.sources[name]} pu={pu!r}" for pu in levels.tolist()])
+        script.edit(circuit.sources[name], {"pu": levels})

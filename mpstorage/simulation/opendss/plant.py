@@ -14,6 +14,7 @@ from mpstorage.io.opendss.engine import PRECISE, Engine
 from mpstorage.io.opendss.importer import node_voltages
 from mpstorage.io.opendss.solving import solve
 from mpstorage.network.arrays import Phasors, Reals
+from mpstorage.parallel.spill import by_steps, write_steps
 from mpstorage.simulation.opendss.feeder_commands import Commands, add_clock, add_device_power
 from mpstorage.simulation.opendss.load_commands import add_tables
 from mpstorage.simulation.opendss.recorder import ControlRecorder, NetworkRecorder, UnitRecorder
@@ -69,6 +70,10 @@ class Plant:
         self._network = NetworkRecorder(engine, case, circuit)
         self._units = UnitRecorder(engine, case, elements, self._network.node_of)
         self._controls = ControlRecorder(engine, case)
+        self._commands = self._script.by_step()
+        self._voltages = by_steps(case.steps, len(case.feeder.network), complex)
+        self._energies = np.zeros((case.steps, len(case.units)))
+        self._last: tuple[Phasors, Phasors] | None = None  # voltages and currents
 
     def _one_step(self, step: int, into_buffer: Reals | None = None) -> Schedule:
         into = (self._into_buffer[step] if into_buffer is None else into_buffer)[None]
@@ -113,7 +118,7 @@ class Plant:
         script = Commands(1)
         add_units(script, case, self._one_step(step), step)
         self._add_devices(script, self._injections[step])
-        for command in script.steps[0]:
+        for command in next(script.by_step()):
             self._engine.run(command)
         change = (
             np.append(self._injections[step, : case.leg_count], self._into_buffer[step]) - before
@@ -123,7 +128,7 @@ class Plant:
     def advance(self, asked: Phasors) -> None:
         """Apply one step's set-points, by injection."""
         case, engine, step = self._case, self._engine, self.step
-        for command in self._script.steps[step]:
+        for command in next(self._commands):
             engine.run(command)
         for column, item in enumerate(case.dispatchable, case.leg_count):
             self._injections[step, column] = device_response(item, step, complex(asked[column]))
@@ -135,16 +140,17 @@ class Plant:
             self._solve(snapshot=True)
         engine.dss.Solution.DblHour(float(case.timeline.edges[step]))
         self._solve(snapshot=False)
-        self._network.record(step)
-        self._units.record(step)
-        self._controls.record(self._network.voltage[step])
+        for recorder in (self._network, self._units, self._controls):
+            recorder.record()
+        self._last, self._energies[step] = self._network.take(), self._units.take()[1][0]
+        write_steps(self._voltages, range(step, step + 1), self._last[0])
         hours = float(case.timeline.hours[step])
-        for unit, gained in zip(case.units, self._units.energy_kwh[step] - self.energy_kwh):
+        for unit, gained in zip(case.units, self._energies[step] - self.energy_kwh):
             if unit.spec.wells is not None:
                 self._wells[unit.name] = unit.spec.wells.after(
                     self._wells[unit.name], gained / hours, hours
                 )
-        self.energy_kwh, self.step = self._units.energy_kwh[step], step + 1
+        self.energy_kwh, self.step = self._energies[step], step + 1
 
     def _solve(self, snapshot: bool) -> None:
         engine = self._engine
@@ -161,12 +167,7 @@ class Plant:
 
     def measured(self) -> Measured | None:
         """The last step's measurements."""
-        last = slice(self.step - 1, self.step)
-        return (
-            self._case.measurements.read(self._network.voltage[last], self._network.current[last])
-            if self.step
-            else None
-        )
+        return None if self._last is None else self._case.measurements.read(*self._last)
 
     def settings(self) -> dict[str, Reals]:
         """Where the taps and capacitors are now."""
@@ -179,8 +180,8 @@ class Plant:
             self._injections,
             into.clip(0),
             (-into).clip(0),
-            self._units.energy_kwh,
+            self._energies,
             self.initial_kwh,
-            self._network.voltage,
+            self._voltages,
             self._controls.positions,
         )

@@ -1,4 +1,8 @@
-"""Reading the engine's state after each step."""
+"""Reading the engine's state after each step.
+
+A recorder keeps the engine's numbers as they come, and converts many steps at once when they are
+taken. It reads through DSS-Python, which gives arrays where OpenDSSDirect.py gives lists.
+"""
 
 from collections.abc import Sequence
 
@@ -21,6 +25,7 @@ class NetworkRecorder:
     def __init__(self, engine: Engine, case: Case, circuit: DssCircuit | None) -> None:
         """`circuit` says which of the engine's elements make up each of ours, if not one each."""
         self._engine, self._network = engine, (network := case.feeder.network)
+        self._circuit = engine.dss.to_dss_python().ActiveCircuit
         self.node_of = node_of_reference(engine, network.node_names)
         self._sources = [
             (circuit.sources[e.name] if circuit else e.name, self._conductors(e.name))
@@ -45,9 +50,9 @@ class NetworkRecorder:
         known = np.flatnonzero(ours >= 0)
         shape = (len(network.conductor_node), len(ours))
         self._delivery = sparse.csr_array((np.ones(len(known)), (ours[known], known)), shape)
-        # A last, spare column takes the nodes that the engine has and the network has not.
-        self._voltage = np.zeros((case.steps, len(network) + 1), complex)
-        self.current = np.zeros((case.steps, len(network.conductor_node)), complex)
+        self._volts: list[Phasors] = []
+        self._amps: list[Phasors] = []
+        self._own_amps: list[Phasors] = []  # of the elements that are read one by one
 
     def _conductors(self, name: str, count: int | None = None) -> Indices:
         index = self._network.element_index.get(name)
@@ -69,23 +74,36 @@ class NetworkRecorder:
             ]
         )
 
-    def record(self, step: int) -> None:
-        dss, network, current = self._engine.dss, self._network, self.current[step]
-        self._voltage[step, self.node_of[1:]] = phasors(dss.Circuit.YNodeVArray())
-        self._voltage[step, :-1] /= 1000 * network.base_kv
+    def record(self) -> None:
+        engine, circuit, amps = self._engine, self._circuit, []
+        self._volts.append(phasors(circuit.YNodeVarray))
         if self._delivery.nnz:
-            current[:] = self._delivery @ phasors(dss.PDElements.AllCurrents())
+            self._amps.append(phasors(circuit.PDElements.AllCurrents))
         for name, conductors in self._sources:
-            self._engine.select(name)
-            current[conductors] = phasors(dss.CktElement.Currents())[: len(conductors)]
-        for name, conductors in self._autos:
-            self._engine.select(name)
-            current[conductors] = self._engine.admittance() @ phasors(dss.CktElement.Voltages())
-        current *= network.conductor_kv * network.phases_per_conductor
+            circuit.SetActiveElement(name)
+            amps.append(phasors(circuit.ActiveCktElement.Currents)[: len(conductors)])
+        for name, _ in self._autos:
+            engine.select(name)
+            amps.append(engine.admittance() @ phasors(engine.dss.CktElement.Voltages()))
+        self._own_amps.append(np.concatenate(amps))
 
-    @property
-    def voltage(self) -> Phasors:
-        return self._voltage[:, :-1]
+    def take(self) -> tuple[Phasors, Phasors]:
+        """The (steps, nodes) voltages and (steps, conductors) currents since the last time."""
+        network, steps = self._network, len(self._volts)
+        # A last, spare row takes the nodes that the engine has and the network has not.
+        voltage = np.zeros((len(network) + 1, steps), complex)
+        voltage[self.node_of[1:]] = np.transpose(self._volts)
+        voltage[:-1] /= 1000 * network.base_kv[:, None]
+        current = (
+            self._delivery @ np.transpose(self._amps)
+            if self._amps
+            else np.zeros((len(network.conductor_node), steps), complex)
+        )
+        own = np.concatenate([conductors for _, conductors in (*self._sources, *self._autos)])
+        current[own] = np.transpose(self._own_amps)
+        current *= (network.conductor_kv * network.phases_per_conductor)[:, None]
+        self._volts, self._amps, self._own_amps = [], [], []
+        return voltage[:-1].T, current.T
 
 
 class UnitRecorder:
@@ -94,37 +112,41 @@ class UnitRecorder:
     def __init__(
         self, engine: Engine, case: Case, elements: Sequence[Elements], node_of: Indices
     ) -> None:
-        self._engine, self._elements = engine, elements
-        self._legs: list[tuple[str, Indices, float]] = []
-        for unit, legs, parts in zip(case.units, case.legs, elements):
-            leg_of = dict(zip(unit.nodes, range(legs.start, legs.stop)))
+        self._circuit = engine.dss.to_dss_python().ActiveCircuit
+        self._elements: list[tuple[int, bool]] = []  # its index, and whether it holds energy
+        legs, kv = list[int](), list[float]()
+        for unit, own, parts in zip(case.units, case.legs, elements):
+            leg_of = dict(zip(unit.nodes, range(own.start, own.stop)))
             for name in filter(None, (parts.buffer, *parts.legs)):
-                engine.select(name)
+                self._elements.append((self._circuit.SetActiveElement(name), name == parts.buffer))
                 nodes = node_of[engine.dss.CktElement.NodeRef()].tolist()
-                self._legs.append(
-                    (
-                        name,
-                        np.array([leg_of.get(n, -1) for n in nodes]),
-                        unit.base_kv * case.feeder.network.phases_per_conductor,
-                    )
-                )
-        self._current = np.zeros((case.steps, case.leg_count + 1), complex)
-        self.energy_kwh = np.zeros((case.steps, len(case.units)))
+                legs += [leg_of.get(node, case.leg_count) for node in nodes]
+                kv += [unit.base_kv * case.feeder.network.phases_per_conductor] * len(nodes)
+        shape = (case.leg_count + 1, len(legs))
+        self._to_legs = sparse.csr_array((kv, (legs, range(len(legs)))), shape)[:-1]
+        self._units = len(case.units)
+        self._buffers = [index for index, parts in enumerate(elements) if parts.buffer]
+        self._headroom_kwh = np.array([elements[index].headroom_kwh for index in self._buffers])
+        self._amps: list[Reals] = []
+        self._kwh: list[list[float]] = []
 
-    def record(self, step: int) -> None:
-        dss = self._engine.dss
-        for name, legs, kv in self._legs:
-            dss.Circuit.SetActiveElement(name)
-            self._current[step, legs] += kv * phasors(dss.CktElement.Currents())
-        for index, parts in enumerate(self._elements):
-            if parts.buffer is not None:
-                self.energy_kwh[step, index] = (
-                    stored_kwh(self._engine, parts.buffer) - parts.headroom_kwh
-                )
+    def record(self) -> None:
+        circuit, amps, kwh = self._circuit, [np.empty(0)], []
+        for index, holds_energy in self._elements:
+            element = circuit.CktElements(index)
+            amps.append(element.Currents)
+            if holds_energy:
+                kwh.append(element.Variablei(1)[0])
+        self._amps.append(np.concatenate(amps).view(float))
+        self._kwh.append(kwh)
 
-    @property
-    def current(self) -> Phasors:
-        return self._current[:, :-1]
+    def take(self) -> tuple[Phasors, Reals]:
+        """The (steps, legs) currents and (steps, units) energies since the last time."""
+        current = (self._to_legs @ np.array(self._amps).view(complex).T).T
+        energy = np.zeros((len(current), self._units))
+        energy[:, self._buffers] = self._kwh - self._headroom_kwh
+        self._amps, self._kwh = [], []
+        return current, energy
 
 
 def stored_kwh(engine: Engine, name: str) -> float:
@@ -137,17 +159,31 @@ class ControlRecorder:
 
     def __init__(self, engine: Engine, case: Case) -> None:
         self._engine, self._feeder = engine, case.feeder
+        self._circuit = engine.dss.to_dss_python().ActiveCircuit
+        self._index = {name: self._circuit.SetActiveElement(name) for name in case.switched}
+        self._seen: dict[object, tuple[Reals, Phasors]] = {}
         self._settings: dict[str, list[Reals]] = {name: [] for name in case.switched}
         self._admittance: dict[str, list[Phasors]] = {name: [] for name in case.switched}
         self._power: dict[str, list[complex]] = {name: [] for name in case.followed}
+        self._node_of = node_of_reference(engine, case.feeder.network.node_names)
 
-    def record(self, voltage: Phasors) -> None:
-        for name, settings in self._settings.items():
-            settings.append(position(self._engine, name))
-            self._admittance[name].append(self._engine.admittance())
+    def record(self) -> None:
+        """An element's admittance is quick to read, and tells a position that was seen before."""
+        engine, network = self._engine, self._feeder.network
+        for name, index in self._index.items():
+            if (key := (index, self._circuit.CktElements(index).Yprim.tobytes())) not in self._seen:
+                found = position(engine, name), engine.admittance()
+                self._seen[key] = self._seen.setdefault((name, found[0].tobytes()), found)
+            setting, admittance = self._seen[key]
+            self._settings[name].append(setting)
+            self._admittance[name].append(admittance)
+        if self._power:
+            volts = np.zeros(len(network) + 1, complex)
+            volts[self._node_of[1:]] = phasors(self._circuit.YNodeVarray)
+            voltage = volts[:-1] / (1000 * network.base_kv)
         for name, power in self._power.items():
             ports = [self._feeder.ports[port] for port in self._feeder.device[name].ports]
-            power.append(nominal_power(self._engine, name, ports, voltage))
+            power.append(nominal_power(engine, name, ports, voltage))
 
     @property
     def latest(self) -> dict[str, Reals]:

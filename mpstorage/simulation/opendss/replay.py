@@ -1,17 +1,17 @@
 """Time-series simulation of the user's own circuit in OpenDSS."""
 
 import logging
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from mpstorage.case.case import Case
-from mpstorage.case.measurements import Measured
+from mpstorage.case.parts import pieces
 from mpstorage.case.schedule import Schedule
-from mpstorage.errors import InputError, PowerFlowError, some
-from mpstorage.feeder.interface import Positions
+from mpstorage.errors import InputError
 from mpstorage.io.opendss.conductors import WHOLE_MATRIX
 from mpstorage.io.opendss.diagnosis import likely_cause
 from mpstorage.io.opendss.engine import (
@@ -34,38 +34,17 @@ from mpstorage.simulation.opendss.recorder import (
 )
 from mpstorage.simulation.opendss.rounding import softening, softening_levels, stopping_rule
 from mpstorage.simulation.opendss.unit_commands import Elements, add_units
+from mpstorage.simulation.run import Readings, Run, Tally, Watch
 
 log = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True, eq=False)
-class Run:
-    """What the engine found. Steps are on the first axis."""
-
-    voltage: Phasors  # (steps, nodes)
-    current: Phasors  # (steps, conductors)
-    measured: Measured
-    leg_current: Phasors  # (steps, legs)
-    energy_kwh: Reals  # (steps, units) by the engine's end-point rule
-    positions: Positions  # of a live run
-    diverged: list[int]
-    unsettled: list[int]  # the controls were still moving
-    own_storage_kwh: float = 0.0  # what the circuit's own Storage elements gained
-    own_storage_kva: dict[str, Phasors] = field(default_factory=dict)  # and what each drew
-    cause: Callable[[], str] = str  # looks for why the first step diverged
-
-    def require_solution(self, what: str) -> "Run":
-        if self.diverged:
-            raise PowerFlowError(
-                "The feeder's power flow has no solution in OpenDSS at "
-                f"step {some(self.diverged)}, "
-                f"{what}. That is no matter of limits. {self.cause()}"
-            )
-        return self
-
-
 def write_script(
-    case: Case, schedule: Schedule | None, live: bool, own_storage: bool = False
+    case: Case,
+    schedule: Schedule | None,
+    live: bool,
+    own_storage: bool = False,
+    start: Mapping[str, Reals] | None = None,
 ) -> tuple[Commands, list[Elements]]:
     """What follows the user's script. Without a schedule, no unit is added and nothing is moved."""
     script = Commands(case.steps)
@@ -83,8 +62,9 @@ def write_script(
     commands.add_profiles(script, case)
     add_meters(script, case)
     commands.add_new_power(script, case)
+    commands.add_inverter_states(script, case)
     if live:
-        commands.add_live_controls(script, case)
+        commands.add_live_controls(script, case, start or {})
     else:
         commands.add_planned_controls(script, case, (schedule or case).positions)
     if schedule is None:
@@ -106,37 +86,93 @@ def simulate(
     schedule: Schedule | None,
     live: bool,
     own_storage: bool = False,
-    seeded: bool = False,
-    softened: Mapping[str, str] | None = None,
+    *,
+    start: Mapping[str, Reals] | None = None,
+    measure: bool = True,
 ) -> Run:
-    """`seeded` starts the engine's iteration at each step from the plan's voltages."""
-    script, elements = write_script(case, schedule, live, own_storage)
-    script.setup += (softened or {}).values()
-    seed = schedule.voltage if seeded and schedule else None
-
-    def attempt() -> Run:
-        with engine_for(case) as engine:
-            prepare(engine, case, script.setup)
-            return _step_through(engine, case, script, elements, live, own_storage, seed)
-
-    run = attempt()
-    if run.diverged:
-        script.setup.append(stopping_rule(case.feeder.network))
-        run = attempt()
-    for edits in softenings(case) if run.diverged and softened is None else ():
-        if not (again := simulate(case, schedule, live, own_storage, seeded, edits)).diverged:
-            return again
-    return replace(run, cause=lambda: _cause(case, script, run.diverged[0]))
+    """Live controls begin from the settings in `start`. Without `measure`, the run has only
+    their positions, and the steps that diverged or did not settle.
+    """
+    script, elements = write_script(case, schedule, live, own_storage, start)
+    return Replay(case, script, elements, live, own_storage, measure).run()
 
 
-def _cause(case: Case, script: Commands, step: int) -> str:
-    with private_engine() as engine:
-        prepare(engine, case, script.setup)
-        for lines in script.steps[: step + 1]:
-            for command in lines:
-                engine.run(command)
-            solve(engine)
-        return likely_cause(engine)
+@dataclass(frozen=True, eq=False)
+class Replay:
+    """A case's script, and what to record while the engine steps through it."""
+
+    case: Case
+    script: Commands
+    elements: list[Elements]
+    live: bool
+    own_storage: bool = False
+    measure: bool = True
+    watch: Watch | None = None
+    seed: Phasors | None = None  # (steps, nodes) from which the engine's iteration starts
+
+    def run(self, softened: Mapping[str, str] | None = None) -> Run:
+        """Unless `softened` is given, each softening is tried where the engine diverges."""
+        setup = [*self.script.setup, *(softened or {}).values()]
+        if (run := self._attempt(setup)).diverged:
+            setup.append(stopping_rule(self.case.feeder.network))
+            run = self._attempt(setup)
+        for edits in softenings(self.case) if run.diverged and softened is None else ():
+            if not (again := self.run(edits)).diverged:
+                return again
+        return (
+            replace(run, cause=partial(self._cause, setup, run.diverged[0]))
+            if run.diverged
+            else run
+        )
+
+    def _cause(self, setup: list[str], step: int) -> str:
+        with private_engine() as engine:
+            prepare(engine, self.case, setup)
+            for lines in self.script.by_step(range(step + 1)):
+                for command in lines:
+                    engine.run(command)
+                solve(engine)
+            return likely_cause(engine)
+
+    def _attempt(self, setup: list[str]) -> Run:
+        with engine_for(self.case) as engine:
+            prepare(engine, self.case, setup)
+            return self._step_through(engine)
+
+    def _step_through(self, engine: Engine) -> Run:
+        case, circuit = self.case, engine.dss.to_dss_python().ActiveCircuit
+        controls, tally = ControlRecorder(engine, case), Tally(case, self.watch)
+        records = [controls.record] * self.live
+        if self.measure:
+            network = NetworkRecorder(engine, case, case.feeder.circuit)
+            units = UnitRecorder(engine, case, self.elements, network.node_of)
+            records += [network.record, units.record]
+        storage_names = list(engine.each("storage")) if self.own_storage else []
+        before = sum(stored_kwh(engine, name) for name in storage_names)
+        drawn = {name: np.zeros(case.steps, complex) for name in storage_names}
+        diverged, unsettled, lines = [], [], self.script.by_step()
+        for steps in pieces(case):
+            for step in steps:
+                log.info("Step %d of %d in OpenDSS", step + 1, case.steps)
+                for command in next(lines):
+                    engine.run(command)
+                if self.seed is not None:
+                    volts = self.seed[step] * 1000 * case.feeder.network.base_kv
+                    _start_from(engine, volts, network.node_of)
+                if not solve(engine):
+                    unsettled.append(step)
+                if not (engine.dss.Solution.Converged() and np.isfinite(circuit.YNodeVarray).all()):
+                    diverged.append(step)
+                for record in records:
+                    record()
+                for name, kva in drawn.items():
+                    engine.select(name)
+                    kva[step] = phasors(engine.dss.CktElement.Powers()).sum()
+            if self.measure:
+                with np.errstate(all="ignore"):
+                    tally.add(Readings(steps, *network.take(), *units.take()))
+        gained = sum(stored_kwh(engine, name) for name in storage_names) - before
+        return Run(tally.parts, tally.seen, controls.positions, diverged, unsettled, gained, drawn)
 
 
 def softenings(case: Case) -> list[dict[str, str]]:
@@ -152,6 +188,11 @@ def softenings(case: Case) -> list[dict[str, str]]:
 def prepare(engine: Engine, case: Case, setup: list[str]) -> None:
     """Load the feeder's circuit, and give these commands."""
     case.feeder.load_into(engine)
+    follow(engine, setup)
+
+
+def follow(engine: Engine, setup: Sequence[str]) -> None:
+    """Give these commands to the circuit that was just loaded."""
     for command in setup:
         engine.run(command)
     engine.dss.Solution.BuildYMatrix(WHOLE_MATRIX, True)
@@ -170,61 +211,6 @@ def engine_for(case: Case) -> Iterator[Engine]:
                 f"{complaint(error)}. If the script has changed since it was imported, solve the "
                 "study again."
             ) from None
-
-
-def _step_through(
-    engine: Engine,
-    case: Case,
-    script: Commands,
-    elements: list[Elements],
-    live: bool,
-    own_storage: bool,
-    seed: Phasors | None,
-) -> Run:
-    network = NetworkRecorder(engine, case, case.feeder.circuit)
-    units, controls = (
-        UnitRecorder(engine, case, elements, network.node_of),
-        ControlRecorder(engine, case),
-    )
-    storage_names = list(engine.each("storage")) if own_storage else []
-    before = sum(stored_kwh(engine, name) for name in storage_names)
-    diverged, unsettled, drawn = (
-        [],
-        [],
-        {name: np.zeros(case.steps, complex) for name in storage_names},
-    )
-    for step, lines in enumerate(script.steps):
-        log.info("Step %d of %d in OpenDSS", step + 1, case.steps)
-        for command in lines:
-            engine.run(command)
-        if seed is not None:
-            _start_from(engine, seed[step] * 1000 * case.feeder.network.base_kv, network.node_of)
-        if not solve(engine):
-            unsettled.append(step)
-        network.record(step)
-        if not engine.dss.Solution.Converged() or not np.isfinite(network.voltage[step]).all():
-            diverged.append(step)
-        units.record(step)
-        for name, kva in drawn.items():
-            engine.select(name)
-            kva[step] = phasors(engine.dss.CktElement.Powers()).sum()
-        if live:
-            controls.record(network.voltage[step])
-    with np.errstate(all="ignore"):
-        measured = case.measurements.read(network.voltage, network.current)
-    gained = sum(stored_kwh(engine, name) for name in storage_names) - before
-    return Run(
-        network.voltage,
-        network.current,
-        measured,
-        units.current,
-        units.energy_kwh,
-        controls.positions,
-        diverged,
-        unsettled,
-        gained,
-        drawn,
-    )
 
 
 def _start_from(engine: Engine, volts: Phasors, node_of: Indices) -> None:

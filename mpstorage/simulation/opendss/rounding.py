@@ -7,7 +7,7 @@ impedance that still drops next to nothing. What the two runs differ by is the e
 Nor can it find the common-mode voltage of a section that next to nothing ties to ground.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -105,25 +105,45 @@ def stopping_rule(network: Network) -> str:
     return f"Set tolerance={jitter_pu!r}" + " miniterations=300" * (jitter_pu > 1e-8)
 
 
+class CommonMode:
+    """The floating sections whose common-mode voltage the engine's rounding leaves open."""
+
+    def __init__(self, network: Network) -> None:
+        section, open_pu = _open_common_mode(network)
+        self._floating = [
+            (network.buses[network.bus[nodes[0]]], nodes, open_pu[floating])
+            for floating in np.flatnonzero(open_pu > DETERMINED_PU)
+            for nodes in [np.flatnonzero(section == floating)]
+        ]
+
+    def move(self, voltage: Phasors, towards: Phasors) -> dict[str, float]:
+        """Move the common mode in (steps, nodes) voltages to that in others, as far as it is open.
+
+        Gives the largest move by a bus of each section, where that matters.
+        """
+        found: dict[str, float] = {}
+        for bus, nodes, open_pu in self._floating:
+            shift = (towards[:, nodes] - voltage[:, nodes]).mean(axis=1, keepdims=True)
+            shift = np.where(np.abs(shift) <= open_pu, shift, 0)
+            voltage[:, nodes] += shift
+            if (largest := float(np.abs(shift).max())) > found.get(bus, DETERMINED_PU):
+                found[bus] = largest
+        return found
+
+
 def without_common_mode(
     network: Network, theirs: Phasors, ours: Phasors
 ) -> tuple[Phasors, list[str]]:
-    """The engine's (steps, nodes) voltages, with the common mode of each floating section moved
-    to ours as far as rounding leaves it open; and a note, if that matters.
-    """
-    section, open_pu = _open_common_mode(network)
-    moved, most, buses = theirs.copy(), 0.0, list[str]()
-    for floating in np.flatnonzero(open_pu > DETERMINED_PU):
-        nodes = np.flatnonzero(section == floating)
-        shift = (ours[:, nodes] - theirs[:, nodes]).mean(axis=1, keepdims=True)
-        shift = np.where(np.abs(shift) <= open_pu[floating], shift, 0)
-        moved[:, nodes] += shift
-        if (largest := float(np.abs(shift).max())) > DETERMINED_PU:
-            most, buses = max(most, largest), [*buses, network.buses[network.bus[nodes[0]]]]
+    """The engine's voltages with our common mode where it is open; and a note, if that matters."""
+    moved = theirs.copy()
+    return moved, common_mode_note(CommonMode(network).move(moved, ours))
+
+
+def common_mode_note(moved_pu: Mapping[str, float]) -> list[str]:
     note = (
         "Beside its lines' own admittance, next to nothing ties the section of bus "
-        f"{some(buses, 3)} to ground, so the circuit does not determine its common-mode voltage. "
-        f"OpenDSS's differs by {most:.1e} pu, which is left out of the comparison; the voltages "
-        "between its conductors are compared in full."
+        f"{some(moved_pu, 3)} to ground, so the circuit does not determine its common-mode "
+        f"voltage. OpenDSS's differs by {max(moved_pu.values(), default=0):.1e} pu, which is left "
+        "out of the comparison; the voltages between its conductors are compared in full."
     )
-    return moved, [note] if buses else []
+    return [note] if moved_pu else []

@@ -50,7 +50,8 @@ def add_units(
     script: Commands, case: Case, schedule: Schedule, first_step: int = 0
 ) -> list[Elements]:
     """The schedule may be of only some steps, from `first_step` on."""
-    terminal, found = terminal_voltages(case, schedule.voltage), []
+    three_wire, found = any(unit.three_wire for unit in case.units), []
+    terminal = terminal_voltages(case, schedule.voltage) if three_wire else schedule.injections
     leaks = any(unit.spec.self_discharge_percent_per_day for unit in case.units)
     cells = cell_kw(case, schedule, first_step) if leaks else None
     for index, (unit, legs) in enumerate(zip(case.units, case.legs)):
@@ -92,7 +93,7 @@ def add_units(
                 f"kWrated={most!r} kVA={most!r} {energy} "
                 f"%IdlingkW=0 DispMode=External {ANY_VOLTAGE}"
             )
-            script.vary([f"Edit {buffer} kW={kw!r}" for kw in (0 - into_buffer).tolist()])
+            script.edit(buffer, {"kW": 0 - into_buffer})
             power = power - into_buffer[:, None] / len(pairs)
         names = tuple(f"Generator.{name}_{k + 1}" for k in range(len(pairs)))
         for leg, pair, kva in zip(names, pairs, power.T):

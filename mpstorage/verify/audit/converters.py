@@ -8,8 +8,6 @@ import numpy as np
 from mpstorage.case.case import Case
 from mpstorage.case.schedule import Schedule
 from mpstorage.network.arrays import Phasors, Reals
-from mpstorage.network.circuit import GROUND
-from mpstorage.simulation.opendss.replay import Run
 from mpstorage.verify.audit.clock import Clock
 from mpstorage.verify.audit.finding import TOLERANCE, Finding, worst
 from mpstorage.verify.audit.nameplates import Nameplate
@@ -22,17 +20,22 @@ def reactive_share(power_factor: float) -> float:
 class Converter:
     """Currents are in kVA per pu of voltage."""
 
-    def __init__(self, case: Case, index: int, plate: Nameplate, run: Run) -> None:
+    def __init__(
+        self,
+        case: Case,
+        index: int,
+        plate: Nameplate,
+        voltage: Phasors,
+        current: Phasors,
+        gained_kwh: Reals,
+    ) -> None:
+        """From the engine's (steps, legs) phasors and (steps, units) gains of energy."""
         unit, network = case.units[index], case.feeder.network
         self._index, self._legs, self._plate = index, case.legs[index], plate
         self._name, self._three_wire = f'storage "{unit.name}"', unit.three_wire
         self._base_kv, self._balanced = network.base_kv[unit.nodes[0]], network.balanced
-        self._voltage: Phasors = run.voltage[:, list(unit.nodes)]
-        if unit.three_wire:
-            self._voltage -= self._voltage.mean(axis=1, keepdims=True)
-        elif unit.neutral != GROUND:
-            self._voltage -= run.voltage[:, [unit.neutral]]
-        self._current, self._engine_kwh = run.leg_current[:, self._legs], run.energy_kwh[:, index]
+        self._voltage, self._current = voltage[:, self._legs], current[:, self._legs]
+        self._gained_kwh = gained_kwh[:, index]
         self._power = self._voltage * np.conj(self._current)
         rating = np.where(plate.rating_kva > 0, plate.rating_kva, 1)
         self._absorbed = (plate.r_pu + 1j * plate.x_pu) * np.abs(self._current) ** 2 / rating
@@ -90,7 +93,7 @@ class Converter:
         initial = schedule.initial_kwh[index] if keys.final == "cyclic" else plate.initial_kwh
         claimed = schedule.energy_kwh[:, index]
         # The engine integrates by the end-point rule, whichever the study has.
-        energy = initial + clock.integral(np.diff(self._engine_kwh, prepend=initial) / clock.hours)
+        energy = schedule.initial_kwh[index] + clock.integral(self._gained_kwh / clock.hours)
         # It also stops at empty and at full, which would hide a step that overdraws.
         kept = np.exp(np.log1p(-keys.self_discharge_percent_per_day / 100) * clock.hours / 24)
         summed = initial + clock.integral(

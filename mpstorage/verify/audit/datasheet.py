@@ -1,7 +1,7 @@
 """What a feeder's file states beyond its circuit: ratings, storage, limits and costs."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -54,6 +54,10 @@ class Datasheet:
     branch_kva: dict[str, float] = field(default_factory=dict)
     angle_deg: dict[str, Band] = field(default_factory=dict)
     supply: dict[str, Range] = field(default_factory=dict)  # delivered
+
+    def for_measuring(self) -> "Datasheet":
+        """Without the inputs by step that no limit on the network needs."""
+        return replace(self, shapes={}, power={}, source_pu={}, ranges={}, derating={}, costs=[])
 
 
 def through(x: Sequence[float], y: Sequence[float]) -> Callable[[Reals], Reals]:

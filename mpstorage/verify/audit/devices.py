@@ -105,6 +105,28 @@ def profile_findings(
     yield from _added_findings(case, clock)
 
 
+def part_findings(case: Case, part: Case, steps: range) -> Iterator[Finding]:
+    """The engine runs a long horizon in parts, which are cut by the same code as the plan's."""
+    span, where = slice(steps.start, steps.stop), f"from step {steps.start}"
+    whole, own = case.timeline, part.timeline
+    yield same_input(CHECK, f"the steps' lengths {where}", own.hours, whole.hours[span])
+    yield same_input(CHECK, f"the clock {where}", 1 + own.edges[0] - whole.edges[steps.start], 1)
+    yield same_input(CHECK, f"the choice of shapes {where}", part.sample.mode, case.sample.mode)
+    pairs: dict[object, tuple[str, Any, Any]] = {}
+    for name, series in case.profiles.items():
+        if (key := (id(series), id(cut := part.profiles.get(name)))) not in pairs:
+            pairs[key] = f"the profile of {name}", cut, series
+    for shape, means in case.sample.read.items():
+        for k, (cut, series) in enumerate(zip(shape.on(own), means)):
+            pairs[shape, k] = f"the means of {shape.name}", cut, series
+    for port, kva in case.unequal.items():
+        pairs[port] = "the phases of a metered load", part.unequal.get(port), kva
+    pairs["added"] = "the added PV and load", part.added.power, case.added.power
+    for what, cut, series in pairs.values():
+        if series is not None and not np.array_equal(cut, series[span]):
+            yield same_input(CHECK, f"{what} {where}", cut, series[span])
+
+
 def _added_findings(case: Case, clock: Clock) -> Iterator[Finding]:
     """The total only, and only if the study states every shape."""
     study, total = case.study, clock.series(0j)

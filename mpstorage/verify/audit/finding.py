@@ -1,6 +1,6 @@
 """One comparison, at the place where it comes out worst."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,15 +24,12 @@ class Finding(NamedTuple):
         return self.error <= self.tolerance
 
 
-def worst(
-    check: str, errors: Reals, tolerance: float, unit: str, places: str | Sequence[str]
-) -> Finding:
-    """From (steps, places) errors. One that is not a number is the worst of all."""
+def worst(check: str, errors: Reals, tolerance: float, unit: str, place: str) -> Finding:
+    """From errors with steps on their first axis. One that is not a number is the worst of all."""
     errors = np.nan_to_num(errors.reshape(len(errors), -1), nan=np.inf, posinf=np.inf)
-    step, place = np.unravel_index(np.argmax(errors), errors.shape)
-    name = places if isinstance(places, str) else f"node {places[int(place)]}"
-    error = float(np.clip(errors[step, place], 0, 1e300))
-    return Finding(check, error, tolerance, unit, f"{name}, step {step}")
+    at = np.unravel_index(np.argmax(errors), errors.shape)
+    error = float(np.clip(errors[at], 0, 1e300))
+    return Finding(check, error, tolerance, unit, f"{place}, step {at[0]}")
 
 
 def money(check: str, claimed: float, found: float, allowed: float, place: str) -> Finding:

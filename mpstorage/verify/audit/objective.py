@@ -29,10 +29,19 @@ def objective_finding(claimed: float, terms: Sequence[Term]) -> Finding:
     return money("objective", claimed, sum(term.value for term in terms), allowed, "the horizon")
 
 
+def mean_square_unbalance(meters: EngineMeasurements) -> Reals:
+    """(steps, 2) in percent squared, as found and at its tolerance. Empty without a weight."""
+    layout = meters.layout
+    if not (layout.case.study.objective.unbalance and layout.all_phases.size):
+        return np.empty((len(meters.voltage), 0))
+    pu = meters.sequences_pu(layout.all_phases)[1]
+    return np.transpose([np.mean((100 * values) ** 2, axis=1) for values in (pu, pu + 1e-6)])
+
+
 def network_terms(
     case: Case,
     clock: Clock,
-    meters: EngineMeasurements,
+    unbalance: Reals,
     source_kw: Reals,
     losses_kw: Reals,
     allowed_kw: float,
@@ -41,10 +50,8 @@ def network_terms(
     yield Term(weight.peak * max(source_kw.max(), 0), weight.peak * allowed_kw)
     per_kwh = weight.losses / 1000
     yield Term(per_kwh * clock.total(losses_kw), per_kwh * hours * allowed_kw)
-    if weight.unbalance and (pu := meters.sequences_pu(case.feeder.network.buses)[1]).size:
-        exact, off = (
-            clock.total(np.mean((100 * values) ** 2, axis=1)) for values in (pu, pu + 1e-6)
-        )
+    if unbalance.size:
+        exact, off = map(clock.total, unbalance.T)
         stake = hours  # of an unbalance of 1 %: the solver's precision does not vanish with it
         yield Term(weight.unbalance * exact, weight.unbalance * (off - exact + TOLERANCE * stake))
 
