@@ -14,7 +14,7 @@ from mpstorage.solvers.compile.subproblem import Duals, QuadraticModel, Subprobl
 from mpstorage.solvers.deadline import Deadline
 
 TOLERANCE = 1e-8
-INTERIOR_FROM_SET_POINTS = 16  # per step; with fewer, Ipopt is as fast
+INTERIOR_FROM_SET_POINTS = 16  # per step, or twenty times as many in all; below, Ipopt will do
 
 
 class Driver:
@@ -59,7 +59,8 @@ class Driver:
         if (
             self._interior
             and network is not None
-            and network.columns.shape[1] >= INTERIOR_FROM_SET_POINTS
+            and max(network.columns.shape[1], network.columns.size // 20)
+            >= INTERIOR_FROM_SET_POINTS
         ):
             found = self._by_interior_point(sub, duals, barrier, tolerance)
             self._interior = found is not None

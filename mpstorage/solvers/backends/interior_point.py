@@ -23,6 +23,8 @@ log = logging.getLogger(__name__)
 MOST_ITERATIONS = 70
 SOFTNESS = 1e-8  # of every row, which lets it be eliminated; it does not move the solution
 LEAST_DAMPING = 1e-8
+COLD_BARRIER = 3.0  # a smaller one jams where a limit is violated whatever the units do
+LIMIT_ROOM = 0.1  # of what the variables can change a limit's row by: its gap at a cold start
 
 
 class Interior:
@@ -43,7 +45,8 @@ class Interior:
             raise Unsuitable
         self.sub, self.network, width = sub, network, len(size)
         self.shape = len(rows), width, len(network.step)
-        if before is not None and before.shape == self.shape:
+        self._grown = before is None or before.shape != self.shape
+        if before is not None and not self._grown:
             self.rows, self.objective = before.rows, before.objective
             self.jacobian, self.slope, self.system = before.jacobian, before.slope, before.system
         else:
@@ -92,6 +95,8 @@ class Interior:
             / sub.objective_scale
         )
         self.system.set_network(slopes, self.curvature)
+        self._reach = np.ones(width)  # how far each variable can move
+        self._reach[network.quantity_columns] = np.abs(slopes).sum(axis=1)
 
     def _analyse(self) -> None:
         sub, rows, goal = self.sub, self.sub.program.constraints, self.sub.program.objective
@@ -166,7 +171,7 @@ class Interior:
             dx, dy, dgap = newton(
                 gradient,
                 residual,
-                target - gap * y[sides] - primal * dual * dgap * dy[sides],
+                target - gap * y[sides] - (primal * dual) ** 0.5 * dgap * dy[sides],
                 mu < 1e-7,
             )
             share = max(0.99, 1 - mu)
@@ -185,18 +190,28 @@ class Interior:
     def _starting_point(self, x: Reals, duals: Reals | None, barrier: float) -> tuple[Reals, Reals]:
         """Each side's distance from its bound, and each row's multiplier."""
         gap, sides = -self._values(x)[self.sides], self.sides
+        room = self._room(x)
         if duals is None:
-            gap, y = np.maximum(gap, 0.5), np.zeros(len(self.bound))
+            gap, y = np.maximum(gap, room), np.zeros(len(self.bound))
             # A variable with a steep cost, like a slack, starts with that cost on its bound.
             slope = self.slope.at(x, self.free).toarray()[0]
             steep = -(self.pick @ np.append(0 * self.rows.scale, slope))[sides]
-            y[sides] = np.maximum(steep, 0.2 / gap)
-            return np.minimum(gap, np.maximum(1 / y[sides], gap * (steep <= 1))), y
+            y[sides] = np.maximum(steep, COLD_BARRIER / gap)
+            return np.minimum(gap, 5 * COLD_BARRIER / y[sides]), y
         y = self.pick @ duals
         pressed = np.maximum(y[sides], 0)
-        gap = np.maximum(np.abs(gap), barrier / np.maximum(pressed, barrier**0.5))
+        barrier = barrier if self._grown else max(barrier / 10, 1e-9)
+        gap = np.maximum(np.abs(gap), barrier / np.maximum(pressed, barrier**0.5 / room))
         y[sides] = np.maximum(pressed, barrier / gap)
         return gap, y
+
+    def _room(self, x: Reals) -> Reals:
+        """A telling gap for each side. Set-points move a limit's row by far less than its size."""
+        of_network = np.zeros(len(x))
+        of_network[self.network.quantity_columns] = 1
+        reach = abs(self.jacobian.at(x, self.free)) @ self._reach
+        room = np.where(self.jacobian.pattern @ of_network, np.clip(LIMIT_ROOM * reach, 1e-3, 1), 1)
+        return (self.summed.T @ np.append(room, np.ones(len(x))))[self.sides]
 
     def _newton(
         self, jacobian: Sparse, products: Reals, gap: Reals, y: Reals
