@@ -34,12 +34,13 @@ def storage_of(study: Study) -> list[Storage]:
     return [*imported.values(), *found]
 
 
-def check_size(study: Study) -> None:
+def check_size(study: Study, when: str) -> None:
+    """For the uses that hold every node at every step in memory."""
     steps, nodes = study.horizon.steps or 0, len(study.feeder.network)
     if steps * nodes > MOST_NODE_STEPS:
         raise InputError(
-            f"horizon: {steps} steps of {nodes} nodes is more than the "
-            f"{MOST_NODE_STEPS:,} node-steps that one solve may hold. Split the horizon."
+            f"horizon: {steps} steps of {nodes} nodes is more than the {MOST_NODE_STEPS:,} "
+            f"node-steps that can be held {when}. Split the horizon."
         )
 
 

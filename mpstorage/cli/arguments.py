@@ -10,7 +10,7 @@ FORMULATIONS = ("ac", "soc", "sdp", "linear", "dc")  # the schema's, which is sl
 _ANY = "STUDY_OR_FEEDER"
 _COMMANDS = {
     "demo": ("", "run a bundled study from start to finish"),
-    "run": (_ANY, "find the best schedule, validate it and write the results"),
+    "run": (_ANY, "find the best schedule, validate it and write the results; a year resumes"),
     "check": ("FEEDER", "import a feeder and compare our power flow with its source tool's"),
     "init": ("FEEDER", "write a commented study for a feeder"),
     "report": ("DIR", "make report.html again from saved results"),
@@ -113,7 +113,7 @@ def parser() -> argparse.ArgumentParser:
     )
     option("hosting", "--kind", "what to add (default: pv)", choices=["pv", "load"])
     option(
-        "learn size site hosting sweep",
+        "run learn size site hosting sweep",
         "--workers",
         "a number of local processes, or the address of a Dask scheduler",
         metavar="N_OR_ADDRESS",

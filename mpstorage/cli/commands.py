@@ -12,11 +12,13 @@ from mpstorage.bundled import examples
 from mpstorage.case.case import Case
 from mpstorage.errors import InputError, suggestion
 from mpstorage.io.feeders import read_feeder_file
+from mpstorage.parallel.workers import Workers
 from mpstorage.report import text
 from mpstorage.resolve.settle import resolve
 from mpstorage.resolve.study_file import read_study
 from mpstorage.resolve.template import write_template
 from mpstorage.results.answer import Answer, check_folder, rewrite_report
+from mpstorage.results.checkpoint import Checkpoints
 from mpstorage.results.folder import check_free
 from mpstorage.results.result import FILES, Result
 from mpstorage.results.saved import REPORT
@@ -70,12 +72,16 @@ def demo(arguments: Namespace) -> Outcome:
 
 def run(arguments: Namespace) -> Outcome:
     from mpstorage.dispatch.solve import solve_as_asked, with_choices
+    from mpstorage.verify.as_solved import case_of
+    from mpstorage.verify.validate import validate_on
 
     check_free(out := _folder(arguments, "results"), FILES)
     choices = _given(arguments, "formulation", "complementarity", "certify")
-    result = solve_as_asked(with_choices(_read(arguments.file)[1], **choices))
-    mpstorage.validate(result)
-    return _told(result, result.save(out))
+    case = with_choices(_read(arguments.file)[1], **choices)
+    with Workers(getattr(arguments, "workers", None)) as pool, Checkpoints(out, case.study) as kept:
+        result = solve_as_asked(case, pool, kept)
+        validate_on(case_of(result), result)
+        return _told(result, result.save(out))
 
 
 def ask(arguments: Namespace) -> Outcome:

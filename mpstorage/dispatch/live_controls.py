@@ -1,14 +1,16 @@
 """Planning with what the feeder's controls do, until plan and controls agree."""
 
 import logging
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from mpstorage.case.assembly import check_size
 from mpstorage.case.case import Case
-from mpstorage.errors import InfeasibleError, SolveError, TimeLimitError
+from mpstorage.errors import InfeasibleError, SolveError, TimeLimitError, counted
+from mpstorage.feeder.interface import Positions
+from mpstorage.network.arrays import Reals
 from mpstorage.simulation.opendss.replay import simulate
 from mpstorage.simulation.run import Run
 from mpstorage.solvers.hard_limits import Optimum
@@ -17,19 +19,29 @@ from mpstorage.verify.validate import same_positions
 log = logging.getLogger(__name__)
 
 
+AS_WITHOUT_STORAGE = "The feeder's controls are taken as they act without storage."
+
+
+class Seams(NamedTuple):
+    windows: int
+    cost: float  # at most, to the objective
+
+
 @dataclass(frozen=True, eq=False)
 class Plan:
     optimum: Optimum
-    notes: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()  # on how plan and controls differ, if they do
+    last_settings: Mapping[str, Reals] = field(default_factory=dict)  # of the live controls
+    seams: Seams | None = None  # if the horizon was cut
+    limit_gain: float | None = None  # of the windows, without the limits that bind
 
 
 def with_idle_controls(case: Case) -> tuple[Case, tuple[str, ...]]:
     """The case with its controls where they go while storage is idle."""
-    check_size(case.study)
     if not (case.switched or case.followed):
         return case, ()
     log.info("Simulating the feeder's controls without storage")
-    run = simulate(case, None, live=True).require_solution("even without storage")
+    run = simulate(case, None, live=True, measure=False).require_solution("even without storage")
     hunting = (
         f"The feeder's controls hunt at {len(run.unsettled)} steps; "
         "they are taken where they stopped."
@@ -37,20 +49,23 @@ def with_idle_controls(case: Case) -> tuple[Case, tuple[str, ...]]:
     return case.with_positions(run.positions), (hunting,) if run.unsettled else ()
 
 
-def plan(case: Case, optimise: Callable[[Case], Optimum]) -> Plan:
-    """Without agreement, the plan that does best when the controls are live."""
+def plan(
+    case: Case, optimise: Callable[[Case], Optimum], start: Mapping[str, Reals] | None = None
+) -> Plan:
+    """Without agreement, the plan that does best when the controls are live.
+
+    They `start` from these settings, if any are given. Each plan starts from the one before.
+    """
     if not (case.switched or case.followed):
         return Plan(optimise(case))
-    tried: list[tuple[tuple[float, float], Optimum]] = []
-    rounds, stopped = case.study.controls.rounds, ""
-    for number in range(1, rounds + 1):
+    tried: list[Positions] = []
+    best, kept, standing, stopped = None, 0, (np.inf, np.inf), ""
+    for number in range(1, case.study.controls.rounds + 1):
         try:
             optimum = optimise(case)
         except InfeasibleError as error:
             if not tried:
-                error.args = (
-                    f"{error}\nThe feeder's controls are taken as they act without storage.",
-                )
+                error.args = (f"{error}\n{AS_WITHOUT_STORAGE}",)
                 raise
             stopped = " With the controls' last response, no schedule meets the limits."
             break
@@ -60,21 +75,22 @@ def plan(case: Case, optimise: Callable[[Case], Optimum]) -> Plan:
             stopped = " With the controls' last response, the solver found no optimum."
             break
         log.info("Simulating the controls' response to plan %d", number)
-        run = simulate(case, optimum.schedule, live=True)
+        run = simulate(case, optimum.schedule, live=True, start=start)
+        found = Plan(optimum, (), {name: at[-1] for name, at in run.positions.settings.items()})
         if not run.diverged and same_positions(case.positions, run.positions):
-            return Plan(optimum)
-        optimum = replace(optimum, solver=None)  # so that only one model is in memory
-        tried.append((_standing(case, optimum, run), optimum))
-        if run.diverged or any(same_positions(o.case.positions, run.positions) for _, o in tried):
+            return found
+        tried.append(case.positions)
+        if (now := _standing(case, optimum, run)) < standing or best is None:
+            best, kept, standing = found, number, now
+        if run.diverged or any(same_positions(positions, run.positions) for positions in tried):
             break
-        case = case.with_positions(run.positions)
-    best = min(range(len(tried)), key=lambda index: tried[index][0])
+        case = replace(case, positions=run.positions, start=optimum.schedule.injections)
+    assert best is not None
     note = (
-        f"Plan and controls still differ after {len(tried)} "
-        f"round{'s' * (len(tried) > 1)}.{stopped} "
-        f"Plan {best + 1} does best with live controls and is kept; validation reports both runs."
+        f"Plan and controls still differ after {counted(len(tried), 'round')}.{stopped} "
+        f"Plan {kept} does best with live controls and is kept; validation reports both runs."
     )
-    return Plan(tried[best][1], (note,))
+    return replace(best, notes=(note,))
 
 
 def _standing(case: Case, optimum: Optimum, run: Run) -> tuple[float, float]:

@@ -4,79 +4,83 @@ import logging
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
-from pyomo.common.gc_manager import PauseGC
-from threadpoolctl import threadpool_limits
-
 from mpstorage.case.case import Case
 from mpstorage.case.extremes import Extremes
 from mpstorage.case.limits import Limit
-from mpstorage.dispatch.live_controls import Plan, plan
-from mpstorage.dispatch.robust import robustly
+from mpstorage.dispatch.idle import idle_extremes
+from mpstorage.dispatch.live_controls import Plan
+from mpstorage.dispatch.task import Task
+from mpstorage.dispatch.windows.chain import in_windows
+from mpstorage.dispatch.windows.seams import can_cut
+from mpstorage.dispatch.windows.solver import Means
 from mpstorage.errors import InfeasibleError
 from mpstorage.network.arrays import Phasors
+from mpstorage.parallel.workers import Workers
+from mpstorage.results.checkpoint import Checkpoints
 from mpstorage.solvers.deadline import Deadline
 from mpstorage.solvers.guards import guards
-from mpstorage.solvers.hard_limits import Optimum
 from mpstorage.solvers.methods import Customize
-from mpstorage.solvers.optimise import optimise
+from mpstorage.solvers.optimise import solving
 
 log = logging.getLogger(__name__)
 
 
 @contextmanager
-def solving() -> Iterator[None]:
-    """The matrices are small and many, so threads inside BLAS only get in each other's way. And a
-    model is millions of objects that all stay alive, which only wearies the garbage collector.
-    """
-    with threadpool_limits(1, "blas"), PauseGC():
-        yield
+def means_for(
+    case: Case, pool: Workers | None = None, kept: Checkpoints | None = None
+) -> Iterator[Means]:
+    """Unless they are given, all work is done in this process, and none outlasts it."""
+    with solving(), Checkpoints() as own:
+        yield Means(Deadline.of(case.study), pool or Workers(1), kept or own)
 
 
 def planned(
     idle: Case,
     customize: Customize | None,
-    deadline: Deadline,
+    means: Means,
     limits: Sequence[Limit] | None = None,
     before: Extremes | None = None,
+    price_limits: bool = False,
 ) -> Plan:
     """The optimum that the feeder's controls agree with, and that holds across any PV band.
 
     `limits` take the place of the case's own while optimising, but not in what is reported.
-    `before` are the measured without storage, if they are not those of the idle power flow.
+    `before` are the extremes without storage, if they are known.
     """
+    enforced = idle if limits is None else idle.with_limits(limits)
     if before is None or limits is not None:
-        judged = idle if limits is None else idle.with_limits(limits)
-        before = judged.extremes(idle.measurements.read_flow(judged.usual_flow))
-    added = tuple(guards(idle, idle.limits if limits is None else limits, before))
-
-    def guarded(variant: Case) -> Optimum:
-        return optimise(variant.with_limits((*variant.limits, *added)), customize, deadline)
-
-    def best(controlled: Case) -> Optimum:
-        found = robustly(controlled if limits is None else controlled.with_limits(limits), guarded)
-        return found.under(controlled.limits)
-
-    return plan(idle, best)
+        before = idle_extremes(enforced, means.pool)
+    added = tuple(guards(idle, enforced.limits, before))
+    task = Task(None if limits is None else enforced.limits, added, price_limits=price_limits)
+    return _solved(idle, task, customize, before, means)
 
 
-def without_storage(case: Case, deadline: Deadline) -> tuple[Extremes, Phasors, list[str]]:
+def _solved(
+    case: Case, task: Task, customize: Customize | None, idle: Extremes, means: Means
+) -> Plan:
+    """A custom rule may span the horizon, so it gets the whole."""
+    cut = in_windows(case, task, idle, means) if customize is None and can_cut(case) else None
+    return cut or task.solve(case, customize, means.deadline)
+
+
+def without_storage(case: Case, means: Means) -> tuple[Extremes, Phasors, list[str]]:
     """Storage idle and limits not enforced; or, if anything else can be dispatched, its optimum.
 
     An approximate formulation is compared with itself.
     """
-    measured, injections, notes = (
-        case.extremes(case.measurements.read_flow(case.usual_flow)),
-        case.usual,
-        [],
-    )
+    measured, injections, notes = idle_extremes(case, means.pool), case.usual, []
     moves = bool(case.dispatchable or case.feeder.terms.free_sources)
     if moves or case.study.formulation != "ac":
         log.info("Finding the optimum without storage")
         idle = case.without_storage()
+
+        def best_within(limits: tuple[Limit, ...] | None) -> Plan:
+            return _solved(idle, Task(limits, plain=True), None, measured, means)
+
         try:
-            best = optimise(idle if moves else idle.with_limits(()), None, deadline)
+            best = best_within(None if moves else ()).optimum
         except InfeasibleError:
-            best = optimise(idle.with_limits(()), None, deadline)
+            best = best_within(()).optimum
             notes.append(
                 "Without storage the limits cannot be met, so that cost is with them not enforced."
             )
@@ -84,5 +88,5 @@ def without_storage(case: Case, deadline: Deadline) -> tuple[Extremes, Phasors, 
             notes.append(
                 "The cost without storage may not be the least, so the saving may be too high."
             )
-        measured, injections = best.under(case.limits).extremes, best.solution.injections
+        measured, injections = best.extremes, best.solution.injections
     return measured, injections, notes

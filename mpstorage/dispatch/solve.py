@@ -6,25 +6,30 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
+from mpstorage.case.assembly import check_size
 from mpstorage.case.case import Case
 from mpstorage.case.limits import Limit
 from mpstorage.case.starter_unit import NEUTRAL_SHIFT_PU
 from mpstorage.dispatch.limit_cost import limit_cost
 from mpstorage.dispatch.live_controls import with_idle_controls
 from mpstorage.dispatch.outcome import result_of
-from mpstorage.dispatch.plans import planned, solving, without_storage
+from mpstorage.dispatch.plans import means_for, planned, without_storage
+from mpstorage.dispatch.task import require_room
+from mpstorage.dispatch.windows.seams import can_cut
 from mpstorage.errors import InputError, SolveError
 from mpstorage.model.formulations.ac import AcGrid
+from mpstorage.parallel.workers import Where, Workers
 from mpstorage.resolve.settle import resolve
 from mpstorage.resolve.weak_earth import on_three_wires
+from mpstorage.results.checkpoint import Checkpoints
 from mpstorage.results.result import Result
 from mpstorage.solvers.certify import certificate_for
-from mpstorage.solvers.deadline import Deadline
 from mpstorage.solvers.guards import guards
 from mpstorage.solvers.methods import Customize, problem_of
 from mpstorage.solvers.optimise import notes_of
 from mpstorage.study.schema import Study
 
+SECONDS_A_STEP = 0.004  # at the least
 _PERFECT_FORESIGHT = (
     "Forecasts, windows and controllers count only in a simulation; "
     "this is one plan with perfect foresight."
@@ -37,26 +42,32 @@ def solve(
     *,
     formulation: str | None = None,
     certify: bool | str | None = None,
+    workers: Where = None,
 ) -> Result:
     """Find the best schedule. `customize(model)` may add Pyomo constraints or costs.
 
     `formulation` and `certify` take the place of the study's own. Raises `InputError` for a
     faulty study, `InfeasibleError` if no schedule meets its limits, and `SolveError` if no
     feasible schedule was found. One that is not shown to be optimal has the status "feasible".
+    A long horizon is solved in windows, on `workers` as for `sweep`.
     """
     case = with_choices(resolve(study), formulation=formulation, certify=certify)
-    return solve_as_asked(case) if customize is None else solve_case(case, customize)
+    with Workers(workers) as pool:
+        if customize is None:
+            return solve_as_asked(case, pool)
+        return solve_case(case, customize, pool=pool)
 
 
-def solve_as_asked(case: Case) -> Result:
+def solve_as_asked(case: Case, pool: Workers, kept: Checkpoints | None = None) -> Result:
     """With the cost of its limits, and on three wires where the earth is too weak a return."""
     case = on_three_wires(case, shift_pu=1.0) or case
-    result = solve_case(case, price_limits=True)
+    result = solve_case(case, price_limits=True, pool=pool, kept=kept)
     if result.status == "optimal" or case.study.solver.time_limit_s is not None:
         return result
     with suppress(SolveError):
         rewired = on_three_wires(case, shift_pu=NEUTRAL_SHIFT_PU)
-        if rewired and (again := solve_case(rewired, price_limits=True)).status == "optimal":
+        again = rewired and solve_case(rewired, price_limits=True, pool=pool)
+        if again and again.status == "optimal":
             return again
     return result
 
@@ -66,32 +77,43 @@ def solve_case(
     customize: Customize | None = None,
     limits: Sequence[Limit] | None = None,
     price_limits: bool = False,
+    pool: Workers | None = None,
+    kept: Checkpoints | None = None,
 ) -> Result:
     """`limits` take the place of the case's own while optimising."""
-    started, study, deadline = time.monotonic(), case.study, Deadline.of(case.study)
-    with solving():
+    started, study = time.monotonic(), case.study
+    if customize is not None or not can_cut(case):
+        require_room(case)
+    elif pool is not None:
+        pool.expect(case.steps * SECONDS_A_STEP, __name__)
+    with means_for(case, pool, kept) as means:
         # 1. Let the feeder's own controls act, with storage idle.
         idle, notes = with_idle_controls(case)
 
         # 2. Find the cost without storage.
-        before, idle_injections, idle_notes = without_storage(idle, deadline)
+        before, idle_injections, idle_notes = without_storage(idle, means)
         cost_before = sum(idle.costs(before, idle_injections).values())
 
         # 3. Optimise, until the plan and the controls' response to it agree.
-        plan = planned(idle, customize, deadline, limits, before)
+        plan = planned(idle, customize, means, limits, before, price_limits)
         optimum = plan.optimum
         solution, prices = optimum.solution, optimum.prices()
         cost = optimum.cost()
 
         # 4. If asked, bound the distance to the global optimum, and price the limits that bind.
         bound = study.certify and certificate_for(
-            optimum, customize, deadline, cost, cost_before - cost
+            optimum, customize, means.deadline, cost, cost_before - cost
         )
-        held = limit_cost(idle, optimum, cost_before, cost, deadline) if price_limits else None
+        held = limit_cost(idle, plan, cost_before, means) if price_limits else None
 
     # 5. Tabulate.
     if study.forecast.given() or study.operation.given().keys() - {"pv_band"}:
         idle_notes.append(_PERFECT_FORESIGHT)
+    if plan.seams is not None:
+        idle_notes.append(
+            f"The horizon was solved in {plan.seams.windows} windows. Solving it as one problem "
+            f"would lower the objective by no more than about {plan.seams.cost:.2g}."
+        )
     no_bound = [bound] if isinstance(bound, str) else []
     return result_of(
         optimum.case,
@@ -119,7 +141,9 @@ def build_model(study: Study) -> Any:
 
     It starts at the feeder's own power flow. docs/extending.md names its parts.
     """
-    case, _ = with_idle_controls(resolve(study))
+    case = resolve(study)
+    check_size(case.study, "in the full model")
+    case, _ = with_idle_controls(case)
     if study.formulation != "ac":
         raise InputError(
             "build_model gives the AC model only. For the others, use solve(study, customize)."

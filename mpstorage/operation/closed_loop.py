@@ -5,7 +5,7 @@ import time
 from dataclasses import replace
 from pathlib import Path
 
-from mpstorage.case.assembly import storage_of
+from mpstorage.case.assembly import check_size, storage_of
 from mpstorage.case.case import Case
 from mpstorage.case.placement import Unit
 from mpstorage.case.schedule import Schedule
@@ -93,6 +93,7 @@ def simulate(
 
 def _check(case: Case) -> None:
     feeder = case.feeder
+    check_size(case.study, "in a closed loop")
     if case.timeline.trapezoidal:
         raise InputError(
             "horizon.rule: OpenDSS integrates energy by the end-point rule. "

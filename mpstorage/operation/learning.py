@@ -7,7 +7,6 @@ import numpy as np
 from mpstorage.case.assembly import build_case
 from mpstorage.case.case import Case
 from mpstorage.dispatch.live_controls import with_idle_controls
-from mpstorage.dispatch.plans import solving
 from mpstorage.errors import InputError
 from mpstorage.network.arrays import Reals
 from mpstorage.operation.controller import Observation
@@ -15,7 +14,7 @@ from mpstorage.operation.windows import Windows, window_steps
 from mpstorage.parallel.workers import Where, Workers
 from mpstorage.resolve.settle import resolve
 from mpstorage.solvers.deadline import Deadline
-from mpstorage.solvers.optimise import optimise
+from mpstorage.solvers.optimise import optimise, solving
 from mpstorage.study.schema import Study
 from mpstorage.study.weather import ValueFunction
 

@@ -9,13 +9,12 @@ import numpy as np
 
 from mpstorage.case.case import Case
 from mpstorage.dispatch.live_controls import with_idle_controls
-from mpstorage.dispatch.plans import planned, solving
+from mpstorage.dispatch.plans import means_for, planned
 from mpstorage.errors import InputError, SolveError
 from mpstorage.model.components.objective import violation_price
 from mpstorage.operation.controller import Decision, Observation
 from mpstorage.operation.windows import Windows, window_steps
 from mpstorage.resolve.settle import resolve
-from mpstorage.solvers.deadline import Deadline
 from mpstorage.solvers.methods import Customize
 from mpstorage.study.schema import Study
 
@@ -50,11 +49,9 @@ class RollingHorizon:
         applied = min(steps, self._case.study.operation.apply_steps)
         for remedy, case in self._attempts(seen, steps):
             try:
-                with solving():
-                    deadline = Deadline.of(case.study)
-                    schedule = planned(
-                        with_idle_controls(case)[0], self._customize, deadline
-                    ).optimum.schedule
+                with means_for(case) as means:
+                    idle = with_idle_controls(case)[0]
+                    schedule = planned(idle, self._customize, means).optimum.schedule
             except SolveError as error:
                 cause = cause or " ".join(" ".join(str(error).split("\n")[:2]).split())
                 continue

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from mpstorage.case.case import Case
-from mpstorage.dispatch.plans import solving
 from mpstorage.errors import InputError, SolveError
 from mpstorage.operation.controller import Decision, Observation
 from mpstorage.operation.real_time import Orders, dispatch
 from mpstorage.operation.rolling import RollingHorizon
 from mpstorage.operation.windows import Windows
+from mpstorage.solvers.optimise import solving
 from mpstorage.study.series import over_steps
 
 

@@ -13,7 +13,7 @@ from mpstorage.case.case import Case
 from mpstorage.case.limits import LIMIT_NAMES, Limit, Margins
 from mpstorage.dispatch.idle import idle_extremes
 from mpstorage.dispatch.live_controls import with_idle_controls
-from mpstorage.dispatch.plans import planned, solving
+from mpstorage.dispatch.plans import means_for, planned
 from mpstorage.errors import (
     InfeasibleError,
     InputError,
@@ -27,7 +27,6 @@ from mpstorage.planning import jobs
 from mpstorage.planning.threshold import BEYOND, threshold
 from mpstorage.results.answer import Answer
 from mpstorage.results.result import Result
-from mpstorage.solvers.deadline import Deadline
 from mpstorage.solvers.infeasibility import LimitsViolated
 from mpstorage.study.questions import Added
 from mpstorage.study.schema import Study
@@ -168,11 +167,11 @@ def _violated(limits: Sequence[Limit], error: LimitsViolated) -> _Trial:
 
 def _try(case: Case, limits: Sequence[Limit]) -> _Trial:
     try:
-        with solving():
+        with means_for(case) as means:
             idle = with_idle_controls(case)[0]
             if not _movable(case):
                 return _judged(limits, idle_extremes(idle.with_limits(limits)).margins)
-            planned(idle, None, Deadline.of(case.study), limits)
+            planned(idle, None, means, limits)
     except TimeLimitError:
         raise
     except SolveError as error:

@@ -12,7 +12,7 @@ import numpy as np
 from mpstorage.case.assembly import build_case
 from mpstorage.case.limits import standing
 from mpstorage.dispatch.live_controls import with_idle_controls
-from mpstorage.dispatch.plans import planned, solving
+from mpstorage.dispatch.plans import means_for, planned
 from mpstorage.errors import SolveError, TimeLimitError
 from mpstorage.feeder.interface import Positions
 from mpstorage.feeder.timeline import HOURS_A_YEAR
@@ -25,7 +25,6 @@ from mpstorage.network.arrays import Phasors
 from mpstorage.parallel.workers import Workers
 from mpstorage.planning.candidates import Places
 from mpstorage.planning.jobs import violated_names
-from mpstorage.solvers.deadline import Deadline
 from mpstorage.study.schema import Study
 
 BATCH = 2  # not the number of workers, so that the answer does not depend on that
@@ -50,8 +49,8 @@ def _solve(job: tuple[Study, Positions, dict[str, float]]) -> Outcome:
     study, positions, prices = job
     idle = build_case(study).with_positions(positions)
     limits = [replace(limit, price=prices.get(limit.key, limit.price)) for limit in idle.limits]
-    with solving():
-        best = planned(idle, None, Deadline.of(study), limits).optimum
+    with means_for(idle) as means:
+        best = planned(idle, None, means, limits).optimum
         margins, found = best.extremes.margins, best.prices()
     stand, hours = standing(idle.limits, margins), idle.timeline.weights
     penalty = sum(

@@ -10,7 +10,7 @@ import pandas as pd
 from mpstorage.case.assembly import build_case
 from mpstorage.case.case import Case
 from mpstorage.dispatch.live_controls import with_idle_controls
-from mpstorage.dispatch.plans import planned, solving
+from mpstorage.dispatch.plans import means_for, planned
 from mpstorage.errors import InfeasibleError, InputError, counted, some, suggestion
 from mpstorage.parallel.workers import Where, Workers
 from mpstorage.planning import jobs
@@ -18,7 +18,6 @@ from mpstorage.planning.days import Year, year_of
 from mpstorage.planning.size_model import JointDays, Rating, limits_for, with_sizes
 from mpstorage.results.answer import Answer
 from mpstorage.results.result import Result
-from mpstorage.solvers.deadline import Deadline
 from mpstorage.solvers.infeasibility import LimitsViolated
 from mpstorage.solvers.methods import Customize
 from mpstorage.storage.unit import Storage
@@ -170,8 +169,8 @@ def _violation(day: _Day) -> float:
     ):
         return 0.0
     try:
-        with solving():
-            planned(idle, None, Deadline.of(day.study), limits)
+        with means_for(idle) as means:
+            planned(idle, None, means, limits)
     except InfeasibleError as error:
         excess = {limit.key: float(limit.excess(usual).max()) for limit in limits}
         if isinstance(error, LimitsViolated):
@@ -205,13 +204,13 @@ def _per_peak_kw(case: Case) -> float:
 
 def _baseline(day: _Day) -> tuple[float, float]:
     """The objective and the peak. Hard limits count only if they can be met."""
-    idle, deadline = with_idle_controls(build_case(day.study))[0], Deadline.of(day.study)
-    with solving():
+    idle = with_idle_controls(build_case(day.study))[0]
+    with means_for(idle) as means:
         try:
-            best = planned(idle, day.customize(), deadline, limits_for(idle, day.goal)).optimum
+            best = planned(idle, day.customize(), means, limits_for(idle, day.goal)).optimum
         except InfeasibleError:
             loose = [limit for limit in limits_for(idle, day.goal) if not limit.hard]
-            best = planned(idle, day.customize(), deadline, loose).optimum
+            best = planned(idle, day.customize(), means, loose).optimum
     return best.objective, float(best.extremes.source_kva.real.max())
 
 

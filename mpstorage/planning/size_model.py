@@ -11,7 +11,6 @@ from mpstorage.case.assembly import build_case, check_size
 from mpstorage.case.case import Case
 from mpstorage.case.limits import Limit
 from mpstorage.dispatch.live_controls import with_idle_controls
-from mpstorage.dispatch.plans import solving
 from mpstorage.dispatch.robust import robustly
 from mpstorage.errors import InfeasibleError, SolveError, TimeLimitError
 from mpstorage.feeder.interface import Positions
@@ -22,7 +21,7 @@ from mpstorage.planning.jobs import hardened, size_in_words
 from mpstorage.solvers.deadline import Deadline
 from mpstorage.solvers.hard_limits import Optimum, objective_scale
 from mpstorage.solvers.methods import Customize
-from mpstorage.solvers.optimise import optimise
+from mpstorage.solvers.optimise import optimise, solving
 from mpstorage.solvers.sensitivity_bounds import DEEPENING
 from mpstorage.storage.unit import Storage, overridden
 from mpstorage.study.questions import Size
@@ -94,7 +93,7 @@ class JointDays:
         self._study = on_steps(study, timeline, steps.ravel()).replace(
             objective=study.objective.replace(**per_peak)
         )
-        check_size(self._study)
+        check_size(self._study, "in the days that are sized together")
 
     def _case(self, sizes: Mapping[str, Rating]) -> Case:
         case = build_case(with_sizes(self._study, sizes), days=self._days)

@@ -36,6 +36,7 @@ class LimitsViolated(InfeasibleError):
     """With the worst violation of each limit. `more` is added to the message."""
 
     def __init__(self, case: Case, violations: Sequence[Violation], more: str = "") -> None:
+        self.more = more
         self.violations, self.worst, lines = tuple(violations), list[Violation](), []
         for limit in case.limits:
             if found := [violation for violation in violations if violation.key == limit.key]:

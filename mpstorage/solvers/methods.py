@@ -8,6 +8,7 @@ from typing import Any
 from pyomo.common.gc_manager import PauseGC
 from pyomo.common.log import LoggingIntercept
 
+from mpstorage.case.assembly import check_size
 from mpstorage.case.case import Case
 from mpstorage.errors import InputError
 from mpstorage.model.formulations.ac import AcGrid
@@ -68,18 +69,33 @@ def convex_method(
         raise InputError("the custom rule needs complex voltages or currents") from None
 
 
+def _prefers_full(case: Case) -> bool:
+    """A step of the reduced problem is dense in the set-points; one of the full model is sparse."""
+    crowded, method = (
+        case.set_points.count**2 > 2000 * len(case.feeder.network),
+        case.study.solver.method,
+    )
+    return method == "full" or (method == "auto" and (crowded or case.feeder.terms.regulates))
+
+
+def _needs_full(case: Case) -> bool:
+    study = case.study
+    return bool(
+        study.solver.name or case.feeder.terms.free_sources or study.complementarity == "integer"
+    )
+
+
+def holds_whole_network(case: Case) -> bool:
+    """Whether its model has variables for every node at every step."""
+    return case.study.formulation != "ac" or _prefers_full(case) or _needs_full(case)
+
+
 def methods_for(case: Case, customize: Customize | None, deadline: Deadline) -> Iterator[Method]:
     """The method that suits the case, then any other that can take it. Each is built when asked."""
-    study, terms = case.study, case.feeder.terms
-    if study.formulation != "ac":
-        yield convex_method(case, GRIDS[study.formulation], customize, deadline)
+    if (formulation := case.study.formulation) != "ac":
+        yield convex_method(case, GRIDS[formulation], customize, deadline)
         return
-    # A step of the reduced problem is dense in the set-points; one of the full model is sparse.
-    crowded = case.set_points.count**2 > 2000 * len(case.feeder.network)
-    full_first = study.solver.method == "full" or (
-        study.solver.method == "auto" and (crowded or terms.regulates)
-    )
-    needs_full = study.solver.name or terms.free_sources or study.complementarity == "integer"
+    full_first, needs_full = _prefers_full(case), _needs_full(case)
     if full_first or needs_full:
         yield Full(problem_of(case, AcGrid, customize), deadline)
     if needs_full:
@@ -88,6 +104,7 @@ def methods_for(case: Case, customize: Customize | None, deadline: Deadline) -> 
         reduced = Reduced(problem_of(case, Grid, customize), deadline)
     except NeedsFullModel:
         log.info("The custom rule needs the full model")
+        check_size(case.study, "with a custom rule that needs the full model")
         needs_full = True
     else:
         yield reduced

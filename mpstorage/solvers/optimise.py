@@ -1,8 +1,12 @@
 """From a case to its optimal schedule, with no unit charging and discharging at once."""
 
 import logging
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
+
+from pyomo.common.gc_manager import PauseGC
+from threadpoolctl import threadpool_limits
 
 from mpstorage.case.case import Case
 from mpstorage.errors import InfeasibleError, InputError, PowerFlowError, SolveError, TimeLimitError
@@ -27,6 +31,15 @@ _WASTEFUL = (
     "a larger energy_kwh may do."
 )
 _ONLY_FEASIBLE = "This schedule meets every constraint, but a better one may exist."
+
+
+@contextmanager
+def solving() -> Iterator[None]:
+    """The matrices are small and many, so threads inside BLAS only get in each other's way. And a
+    model is millions of objects that all stay alive, which only wearies the garbage collector.
+    """
+    with threadpool_limits(1, "blas"), PauseGC():
+        yield
 
 
 def optimise(case: Case, customize: Customize | None, deadline: Deadline) -> Optimum:
