@@ -54,9 +54,10 @@ class Packer:
 
 
 def unpacked(parcel: Parcel) -> Any:
-    if (shared := _unpacked.get(parcel.label)) is None:
+    if parcel.label not in _unpacked:
         _unpacked.clear()
-        shared = _unpacked[parcel.label] = pickle.loads(parcel.shared)
+        _unpacked[parcel.label] = pickle.loads(parcel.shared)
+    shared = _unpacked[parcel.label]
 
     class Unpickler(pickle.Unpickler):
         def persistent_load(self, number: int) -> object:

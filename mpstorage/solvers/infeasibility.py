@@ -37,7 +37,7 @@ class LimitsViolated(InfeasibleError):
 
     def __init__(self, case: Case, violations: Sequence[Violation], more: str = "") -> None:
         self.more = more
-        self.violations, self.worst, lines = tuple(violations), list[Violation](), []
+        self.violations, self.worst, lines = tuple(violations), list[Violation](), list[str]()
         for limit in case.limits:
             if found := [violation for violation in violations if violation.key == limit.key]:
                 most = max(violation.excess for violation in found)

@@ -8,6 +8,7 @@ whole horizon as one problem.
 import logging
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -106,7 +107,7 @@ class _Chain:
     def _restarted(self, done: Sequence[Done]) -> bool:
         """Whether any window agrees with controls that the one before it leaves elsewhere."""
         moved = False
-        for before, one in zip(done, done[1:]):
+        for before, one in pairwise(done):
             left, assumed = before.solved.last_settings, one.window.settings or {}
             if one.solved.controls_agree and any((left[n] != assumed[n]).any() for n in assumed):
                 self._restarts[one.window.steps] = one.window._replace(settings=left, near=one)

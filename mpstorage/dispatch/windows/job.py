@@ -1,7 +1,9 @@
 """One window, as a worker gets it and as it comes back."""
 
+import gc
 import time
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -77,19 +79,22 @@ def price_of_peak(case: Case) -> float:
 
 
 def solve_window(job: Job) -> tuple[Solved, ByNode] | Unsolved:
-    deadline = Deadline(job.case.study.solver.time_limit_s, time.monotonic() - job.spent_s)
     with solving():
-        try:
-            return _read(job, job.task.solve(_held(job), None, deadline, job.settings), deadline)
-        except InfeasibleError:
-            pass
-        # Whatever the other windows do, this one can be no better off than with free seams.
-        free = _held(job, free=True).with_limits(job.task.enforced(job.case))
-        try:
-            optimise(free, None, deadline)
-        except LimitsViolated as error:
-            return Unsolved(error.violations, error.more)
-        return Unsolved()
+        found = _attempted(job)
+        gc.collect(0)  # a Pyomo model is full of cycles, and the collector may stay paused
+    return found
+
+
+def _attempted(job: Job) -> tuple[Solved, ByNode] | Unsolved:
+    deadline = Deadline(job.case.study.solver.time_limit_s, time.monotonic() - job.spent_s)
+    with suppress(InfeasibleError):
+        return _read(job, job.task.solve(_held(job), None, deadline, job.settings), deadline)
+    # Whatever the other windows do, this one can be no better off than with free seams.
+    try:
+        optimise(_held(job, free=True).with_limits(job.task.enforced(job.case)), None, deadline)
+    except LimitsViolated as error:
+        return Unsolved(error.violations, error.more)
+    return Unsolved()
 
 
 def _held(job: Job, free: bool = False) -> Case:
@@ -107,7 +112,8 @@ def _held(job: Job, free: bool = False) -> Case:
 
 def _read(job: Job, plan: Plan, deadline: Deadline) -> tuple[Solved, ByNode]:
     optimum, case, per_kw = plan.optimum, job.case, price_of_peak(job.case)
-    assert (method := optimum.solver) is not None
+    method = optimum.solver
+    assert method is not None
     model, steps = method.problem.model, range(case.steps)
     balances = [model.storage[unit.name].power_balance for unit in case.units]
     unit_prices = -np.array([[method.multiplier(row[t]) for row in balances] for t in steps], float)

@@ -36,7 +36,10 @@ def joined(case: Case, done: Sequence[Done], solver: WindowSolver) -> Plan:
     solved, per_kw = [one.solved for one in done], price_of_peak(case)
     voltage, prices = _by_node(case, done, solver)
     schedule = Schedule(
-        *(_stacked(done, key) for key in ("injections", "charge_kw", "discharge_kw", "energy_kwh")),
+        injections=_stacked(done, "injections"),
+        charge_kw=_stacked(done, "charge_kw"),
+        discharge_kw=_stacked(done, "discharge_kw"),
+        energy_kwh=_stacked(done, "energy_kwh"),
         initial_kwh=solved[0].schedule.initial_kwh,
         voltage=voltage,
         positions=Positions.joined([one.schedule.positions for one in solved]),
