@@ -80,7 +80,7 @@ def run(arguments: Namespace) -> Outcome:
     case = with_choices(_read(arguments.file)[1], **choices)
     with Workers(getattr(arguments, "workers", None)) as pool, Checkpoints(out, case.study) as kept:
         result = solve_as_asked(case, pool, kept)
-        validate_on(case_of(result), result)
+        validate_on(case_of(result), result, pool=pool)
         return _told(result, result.save(out))
 
 

@@ -111,8 +111,8 @@ def solve_case(
         idle_notes.append(_PERFECT_FORESIGHT)
     if plan.seams is not None:
         idle_notes.append(
-            f"The horizon was solved in {plan.seams.windows} windows. Solving it as one problem "
-            f"would lower the objective by no more than about {plan.seams.cost:.2g}."
+            f"The horizon was solved in {plan.seams.windows} windows. Their seams add at most "
+            f"{max(plan.seams.cost, 0.01):,.2f} to the objective."
         )
     no_bound = [bound] if isinstance(bound, str) else []
     return result_of(

@@ -5,11 +5,13 @@ from dataclasses import dataclass, replace
 
 from mpstorage.case.assembly import check_size
 from mpstorage.case.case import Case
+from mpstorage.case.extremes import Extremes
 from mpstorage.case.limits import Limit
+from mpstorage.case.measurements import Measured
 from mpstorage.dispatch.live_controls import Plan, plan
 from mpstorage.dispatch.robust import robustly
 from mpstorage.errors import SolveError
-from mpstorage.network.arrays import Reals
+from mpstorage.network.arrays import Phasors, Reals
 from mpstorage.solvers.deadline import Deadline
 from mpstorage.solvers.hard_limits import Optimum
 from mpstorage.solvers.methods import Customize, holds_whole_network
@@ -86,4 +88,17 @@ def gain_in_one_step(optimum: Optimum, lifted: list[Limit]) -> float | None:
         injections, measured = solver.step_without([limit.key for limit in lifted])
     except SolveError:
         return None
-    return optimum.cost() - sum(case.costs(measured, injections).values())
+    return gain_of(optimum, measured, injections)
+
+
+def gain_of(optimum: Optimum, measured: Measured | Extremes, injections: Phasors) -> float:
+    """What another schedule costs less. A window gains nothing by a peak below the common one."""
+    case = optimum.case
+    old, new = (
+        case.costs(optimum.extremes, optimum.schedule.injections),
+        case.costs(measured, injections),
+    )
+    if case.stake is not None:
+        old["demand"] = max(old["demand"], case.study.objective.demand_charge * case.free_peak_kw)
+        new["demand"] = max(new["demand"], old["demand"])
+    return sum(old.values()) - sum(new.values())

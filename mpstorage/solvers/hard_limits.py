@@ -95,12 +95,12 @@ def within_limits(method: Method) -> Optimum:
         except NoSolution as error:
             # Limits that are far out of reach make the penalty so large that the solver stalls.
             if attempt == 0 and not error.infeasible and any(limit.hard for limit in case.limits):
-                _require_feasible(method)
+                require_feasible(method)
             raise
         if not _violates_hard_limit(method.problem, solution):
             return _read(method, solution)
         if attempt == 0:
-            _require_feasible(method)
+            require_feasible(method)
         model.hard_penalty.value *= 30
     raise SolveError(
         "The limits can only just be met, and the optimum under them was not found. Widen "
@@ -108,7 +108,7 @@ def within_limits(method: Method) -> Optimum:
     )
 
 
-def _require_feasible(method: Method) -> None:
+def require_feasible(method: Method) -> None:
     log.info("Looking for the schedule that comes closest to the limits")
     closest = method.minimise(_worst_violations(method.problem), 0.01)
     if _violates_hard_limit(method.problem, closest):

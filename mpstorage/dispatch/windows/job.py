@@ -3,7 +3,6 @@
 import gc
 import time
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -14,12 +13,14 @@ from mpstorage.case.extremes import Extremes
 from mpstorage.case.placement import Unit
 from mpstorage.case.schedule import Schedule
 from mpstorage.dispatch.live_controls import Plan
-from mpstorage.dispatch.task import Task, binding_limits, gain_in_one_step
+from mpstorage.dispatch.task import Task, binding_limits, gain_in_one_step, gain_of
 from mpstorage.errors import InfeasibleError, SolveError
 from mpstorage.network.arrays import Phasors, Reals
+from mpstorage.solvers.backends.ipopt import NoSolution
 from mpstorage.solvers.deadline import Deadline
-from mpstorage.solvers.hard_limits import Optimum
+from mpstorage.solvers.hard_limits import Optimum, require_feasible
 from mpstorage.solvers.infeasibility import LimitsViolated, Violation
+from mpstorage.solvers.methods import methods_for
 from mpstorage.solvers.optimise import optimise, solving
 
 _NO_VALUE = {"final_value": None, "final_curvature": None, "final_kwh": None}
@@ -87,13 +88,21 @@ def solve_window(job: Job) -> tuple[Solved, ByNode] | Unsolved:
 
 def _attempted(job: Job) -> tuple[Solved, ByNode] | Unsolved:
     deadline = Deadline(job.case.study.solver.time_limit_s, time.monotonic() - job.spent_s)
-    with suppress(InfeasibleError):
-        return _read(job, job.task.solve(_held(job), None, deadline, job.settings), deadline)
-    # Whatever the other windows do, this one can be no better off than with free seams.
     try:
-        optimise(_held(job, free=True).with_limits(job.task.enforced(job.case)), None, deadline)
+        return _read(job, job.task.solve(_held(job), None, deadline, job.settings), deadline)
+    except InfeasibleError as error:
+        plainly = isinstance(error, LimitsViolated) and not error.more
+    # Whatever the other windows do, this one can be no better off than with free seams.
+    free = _held(job, free=True).with_limits(job.task.enforced(job.case))
+    try:
+        if plainly:
+            require_feasible(next(methods_for(free, None, deadline)))
+        else:
+            optimise(free, None, deadline)
     except LimitsViolated as error:
         return Unsolved(error.violations, error.more)
+    except NoSolution:
+        pass  # with a neighbour, it is tried in every way
     return Unsolved()
 
 
@@ -144,7 +153,7 @@ def _read(job: Job, plan: Plan, deadline: Deadline) -> tuple[Solved, ByNode]:
 def _limit_gain(optimum: Optimum, deadline: Deadline) -> float | None:
     """With the seams, the peak and the controls held, so it is no more than the whole gain."""
     case = optimum.case
-    if case.dispatchable or price_of_peak(case):
+    if case.dispatchable:
         return None
     if not (lifted := binding_limits(case, optimum)):
         return 0.0
@@ -155,4 +164,4 @@ def _limit_gain(optimum: Optimum, deadline: Deadline) -> float | None:
         best = optimise(free.starting_at(optimum.schedule.injections), None, deadline)
     except SolveError:
         return None
-    return optimum.cost() - best.cost()
+    return gain_of(optimum, best.extremes, best.schedule.injections)
