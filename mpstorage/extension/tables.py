@@ -6,11 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mpstorage.case.schedule import schedule_from
+from mpstorage.case.case import Case
+from mpstorage.case.parts import part, pieces
+from mpstorage.case.schedule import Schedule, schedule_from
 from mpstorage.io.pandapower.feeder import PandapowerFeeder
 from mpstorage.network.arrays import Phasors, Reals
 from mpstorage.network.circuit import rows_across
 from mpstorage.network.sequence import FORTESCUE
+from mpstorage.parallel.spill import by_steps, read_steps, write_steps
 from mpstorage.resolve.settle import resolve
 from mpstorage.results.result import Result
 
@@ -46,16 +49,14 @@ def added_units(result: Result) -> dict[int, str]:
 class _State:
     """Arrays are (steps, elements, phases)."""
 
-    def __init__(self, result: Result) -> None:
-        case = resolve(result.study)
-        voltage = result.voltages.to_numpy()
-        schedule = schedule_from(case, result._tables(), result.initial_kwh, voltage)
-        self.case = case = case.with_positions(schedule.positions)
+    def __init__(self, case: Case, schedule: Schedule, steps: range, added: dict[int, str]) -> None:
+        span, voltage = slice(steps.start, steps.stop), read_steps(schedule.voltage, steps)
+        self.case = case = part(case, steps)
         assert isinstance(case.feeder, PandapowerFeeder)
         self.feeder, self.net, self.network = case.feeder, case.feeder.tables, case.feeder.network
-        self.flow = case.flow(schedule.injections, case.system.starting_at(voltage))
-        self.energy_kwh = schedule.energy_kwh
-        self._added = added_units(result)
+        self.flow = case.flow(schedule.injections[span], case.system.starting_at(voltage))
+        self.energy_kwh = schedule.energy_kwh[span]
+        self._added = added
 
     def names(self, table: str) -> dict[Any, str]:
         """Of its elements, by their index."""
@@ -186,14 +187,26 @@ def _columns(state: _State) -> Iterator[tuple[str, Columns]]:
 
 
 def result_tables(result: Result, times: Any) -> dict[str, pd.DataFrame]:
-    state = _State(result)
+    case = resolve(result.study)
+    schedule = schedule_from(case, result._tables(), result.initial_kwh, result.voltages.to_numpy())
+    case, added = case.with_positions(schedule.positions), added_units(result)
+    found: dict[str, Any] = {}
+    labels = {}
+    for steps in pieces(case):
+        state = _State(case, schedule, steps, added)
+        for table, columns in _columns(state):
+            if names := list(state.names(table)):
+                if table not in found:
+                    found[table] = by_steps(case.steps * len(names), len(columns), float)
+                    labels[table] = names, list(columns)
+                rows = range(steps.start * len(names), steps.stop * len(names))
+                write_steps(found[table], rows, np.column_stack([*map(np.ravel, columns.values())]))
     return {
         f"res_{table}_3ph": pd.DataFrame(
-            {key: values.ravel() for key, values in columns.items()},
-            pd.MultiIndex.from_product(
-                [times, list(state.names(table))], names=["time_step", table]
-            ),
+            found[table],
+            pd.MultiIndex.from_product([times, names], names=["time_step", table]),
+            columns,
+            copy=False,
         )
-        for table, columns in _columns(state)
-        if state.names(table)
+        for table, (names, columns) in labels.items()
     }

@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from mpstorage.errors import InputError
+from mpstorage.results.by_node import unchanged
 from mpstorage.results.display import Displayed
 from mpstorage.results.folder import SUMMARY, check_free, replace_result
 from mpstorage.results.result import Result, load_result, names_of, write_files
@@ -49,7 +50,9 @@ class Answer(Displayed):
             for name, table in self.tables.items()
         }
         names = [SUMMARY, REPORT, *(f"{name}.csv" for name in self.tables)]
+        kept: list[str] = []
         for name, result in self.results.items():
+            kept += [f"{name}/{file}" for file in unchanged(result._by_node(), folder / name)]
             names += [f"{name}/{file}" for file in names_of(result) if file != REPORT]
 
         def write(stage: Path) -> None:
@@ -64,7 +67,7 @@ class Answer(Displayed):
                 stage, summary | {"tables": texts, "results": [*self.results], "files": names}
             )
 
-        replace_result(folder, names, write)
+        replace_result(folder, names, write, kept)
         return folder
 
     def __repr__(self) -> str:

@@ -10,7 +10,7 @@ import os
 import re
 import shutil
 import tempfile
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from contextlib import suppress
 from pathlib import Path
 
@@ -81,8 +81,13 @@ def check_free(folder: Path, names: Iterable[str]) -> None:
         )
 
 
-def replace_result(folder: Path, names: list[str], write: Callable[[Path], None]) -> None:
-    """`write` puts the named files, the summary among them, in the folder it is given."""
+def replace_result(
+    folder: Path, names: list[str], write: Callable[[Path], None], kept: Collection[str] = ()
+) -> None:
+    """`write` puts the named files, the summary among them, in the folder it is given.
+
+    The earlier files that are `kept` stay where they are, whatever it writes under their names.
+    """
     check_free(folder, names)
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -95,10 +100,11 @@ def replace_result(folder: Path, names: list[str], write: Callable[[Path], None]
                     os.fsync(file.fileno())
             (old := stage / "old").mkdir()
             for name in sorted(_listed(folder / SUMMARY), key=lambda name: name != SUMMARY):
-                if (folder / name).is_file():
+                if (folder / name).is_file() and name not in kept:
                     _move(name, folder, old)
             for name in sorted(names, key=lambda name: name == SUMMARY):
-                _move(name, new, folder)
+                if name not in kept:
+                    _move(name, new, folder)
         finally:
             recover(folder)
             shutil.rmtree(stage, ignore_errors=True)

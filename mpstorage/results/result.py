@@ -7,17 +7,24 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from mpstorage.errors import InputError
 from mpstorage.feeder.interface import SAVED_CIRCUIT, SAVED_NET, Feeder
 from mpstorage.io.opendss.syntax import quoted
+from mpstorage.parallel.spill import Text, read_text, text_of
+from mpstorage.results.by_node import (
+    BY_NODE,
+    Frames,
+    format_version,
+    read_by_node,
+    unchanged,
+    write_by_node,
+)
 from mpstorage.results.display import Displayed
 from mpstorage.results.folder import SUMMARY, replace_result
 from mpstorage.results.saved import (
     REPORT,
-    as_text,
     read_table,
     reading,
     write_json,
@@ -39,15 +46,14 @@ TABLES = (
     "buses",
     "branches",
 )
-FILES = [
-    SUMMARY,
-    REPORT,
-    *(f"{name}.csv" for name in TABLES),
-    "prices.csv",
-    "voltages.npz",
-    "study.json",
-    "schedule.dss",
-]
+
+
+def _files(by_node: list[str]) -> list[str]:
+    tables = (f"{name}.csv" for name in TABLES)
+    return [SUMMARY, REPORT, *tables, *by_node, "study.json", "schedule.dss"]
+
+
+FILES = _files([*BY_NODE[1], *BY_NODE[2]])  # that a result of any size may write
 ENGINE_STEPS, METERS = "validation.csv", "meters.npz"
 _NO_SCRIPT = "! OpenDSS cannot express this network, so there is nothing to replay."
 _IN_SUMMARY = (
@@ -108,7 +114,8 @@ class Result(Displayed):
     certificate: Certificate | None = None
     validation: Validation | None = None  # set by `validate`
     _plain_objective: bool = False  # it is known to be the study's, on the exact model
-    _commands: str = field(default="")  # what follows the feeder's script in schedule.dss
+    # What follows the feeder's script in schedule.dss:
+    _commands: Text = field(default_factory=lambda: text_of(()))
     _network_files: dict[str, str] = field(default_factory=dict)  # text, by file name
 
     @property
@@ -118,6 +125,9 @@ class Result(Displayed):
     def _tables(self) -> dict[str, pd.DataFrame]:
         return {name: getattr(self, name) for name in TABLES}
 
+    def _by_node(self) -> Frames:
+        return {"voltages": self.voltages, "prices": self.prices}
+
     def save(self, folder: str | Path) -> Path:
         """Write the result's files, all or none. Only an earlier result is ever replaced."""
         folder = Path(folder)
@@ -126,7 +136,7 @@ class Result(Displayed):
             write_files(self, stage, folder)
             (stage / REPORT).write_text(self._page(), encoding="utf-8")
 
-        replace_result(folder, names_of(self), with_report)
+        replace_result(folder, names_of(self), with_report, unchanged(self._by_node(), folder))
         return folder
 
     def __repr__(self) -> str:
@@ -141,24 +151,15 @@ class Result(Displayed):
 
 def names_of(result: Result) -> list[str]:
     meters = [METERS] * bool(result.study.meters.powers)
-    return [*FILES, *meters, *result._network_files, *([ENGINE_STEPS] if result.validation else [])]
+    files = _files(BY_NODE[format_version(result.voltages)])
+    return [*files, *meters, *result._network_files, *([ENGINE_STEPS] if result.validation else [])]
 
 
 def write_files(result: Result, stage: Path, folder: Path) -> None:
     """All files but the report. They are written in `stage`, and will be read in `folder`."""
     for name, table in result._tables().items():
         write_table(stage / f"{name}.csv", table, _TEXT_COLUMNS)
-    with (stage / "prices.csv").open("w", encoding="utf-8", newline="") as file:
-        pd.DataFrame(columns=["step", *map(as_text, result.prices.columns)]).to_csv(
-            file, index=False, lineterminator="\n"
-        )
-        np.savetxt(file, np.column_stack([result.prices.index, result.prices]), "%.8g", ",")
-    np.savez(
-        stage / "voltages.npz",
-        node=np.array(result.voltages.columns, str),
-        pu=result.voltages.to_numpy(),
-    )
-
+    write_by_node(result._by_node(), stage, folder)
     if (powers := result.study.meters.powers) is not None:
         powers.save(stage / METERS)
     feeder = result.study.feeder
@@ -172,12 +173,12 @@ def write_files(result: Result, stage: Path, folder: Path) -> None:
     )
     start = (
         f"Redirect {quoted(SAVED_CIRCUIT if SAVED_CIRCUIT in files else path)}"
-        if result._commands
+        if len(result._commands)
         else _NO_SCRIPT
     )
-    (stage / "schedule.dss").write_text(
-        f"{_SCRIPT_HEAD}{start}\n{result._commands}", encoding="utf-8"
-    )
+    with (stage / "schedule.dss").open("w", encoding="utf-8") as script:
+        script.write(f"{_SCRIPT_HEAD}{start}\n")
+        script.writelines(read_text(result._commands))
     judged: dict[str, Any] = {"passed": None, "max_voltage_error_pu": None}
     if verdict := result.validation:
         judged = dict(vars(verdict))
@@ -191,7 +192,7 @@ def write_files(result: Result, stage: Path, folder: Path) -> None:
         "seconds": result.seconds | {"validate": verdict and verdict.seconds},
         "files": names_of(result),
     }
-    write_summary(stage, summary)
+    write_summary(stage, summary, format_version(result.voltages))
 
 
 def _relative(path: Path, folder: Path) -> str:
@@ -219,12 +220,11 @@ def load_result(folder: str | Path, feeder: str | Path | None = None) -> Result:
             "seconds": {key: summary["seconds"][key] for key in ("import", "solve")},
         }
         parts |= {name: read_table(file(f"{name}.csv"), _TEXT_COLUMNS) for name in TABLES}
-        prices = pd.read_csv(file("prices.csv"), index_col="step", encoding="utf-8-sig").astype(
-            float
-        )
-        with np.load(file("voltages.npz")) as saved:
-            voltages = pd.DataFrame(saved["pu"], columns=saved["node"].tolist()).rename_axis("step")
-        commands = file("schedule.dss").read_text(encoding="utf-8-sig").split("\n", 2)[2]
+        parts |= read_by_node(summary["format_version"], file, len(parts["steps"]))
+        with file("schedule.dss").open(encoding="utf-8-sig") as script:
+            if not (script.readline() and script.readline().endswith("\n")):
+                raise EOFError("it ends early")
+            parts["_commands"] = text_of(iter(lambda: script.read(1_000_000), ""))
         parts["_network_files"] = {
             name: file(name).read_text(encoding="utf-8-sig")
             for name in (SAVED_NET, SAVED_CIRCUIT)
@@ -234,10 +234,7 @@ def load_result(folder: str | Path, feeder: str | Path | None = None) -> Result:
         if METERS in summary["files"]:
             study["meters"]["powers"] = Powers.load(file(METERS))
         study["feeder"] = (folder / study["feeder"] if feeder is None else Path(feeder)).resolve()
-    prices = prices.rename(columns=lambda name: name.removeprefix("'"))
-    return Result(
-        study=Study(**study), voltages=voltages, prices=prices, _commands=commands, **parts
-    )
+    return Result(study=Study(**study), **parts)
 
 
 def _validation(saved: dict[str, Any], file: Callable[[str], Path]) -> Validation | None:

@@ -18,7 +18,7 @@ from mpstorage.keys import Section
 from mpstorage.results.folder import PRODUCER, SUMMARY, recover
 from mpstorage.study.meters import Powers
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # the latest; a folder has the earliest that can hold it
 REPORT = "report.html"
 GENERATOR = '<meta name="generator" content="mpstorage">'
 _LIKE_FORMULA = re.compile(r"['=+\-@\t\r]")  # a spreadsheet would evaluate it, or drop the quote
@@ -65,8 +65,8 @@ def write_json(path: Path, content: dict[str, Any]) -> None:
     path.write_text(json.dumps(plain(content), indent=1) + "\n", encoding="utf-8")
 
 
-def write_summary(folder: Path, content: dict[str, Any]) -> None:
-    write_json(folder / SUMMARY, {"producer": PRODUCER, "format_version": FORMAT_VERSION} | content)
+def write_summary(folder: Path, content: dict[str, Any], version: int = 1) -> None:
+    write_json(folder / SUMMARY, {"producer": PRODUCER, "format_version": version} | content)
 
 
 @contextmanager

@@ -1,7 +1,7 @@
 """DSS commands that make the user's circuit follow a study's clock, profiles and devices."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 
 import numpy as np
@@ -18,7 +18,7 @@ from mpstorage.network.arrays import Phasors, Reals
 
 PREFIX = "mpstorage_"  # of every name we add to a circuit
 ANY_VOLTAGE = "vminpu=0.01 vmaxpu=10"
-LINES_AT_ONCE = 50_000
+LINES_AT_ONCE = 200_000
 
 
 class Commands:
@@ -27,21 +27,24 @@ class Commands:
     def __init__(self, steps: int) -> None:
         self.setup: list[str] = []
         self._steps = steps
-        self._varied: list[tuple[Callable[..., str], tuple[Reals, ...]]] = []
+        self._varied: list[tuple[Callable[..., str], Callable[[], Iterable[Reals]]]] = []
 
     def vary(self, command: Callable[..., str], *values: Reals) -> None:
         """At each step, the command for that step's values."""
-        self._varied.append((command, values))
+        self._varied.append((command, lambda: values))
 
     def edit(self, element: str, values: Mapping[str, Reals]) -> None:
         """Set these properties, in this order."""
-        head = f"Edit {quoted(element)}".replace("{", "{{").replace("}", "}}")
-        self.vary(" ".join([head, *(key + "={!r}" for key in values)]).format, *values.values())
+        self.vary(_edit(element, values), *values.values())
 
-    def set_power(self, element: str, kva: Phasors) -> None:
-        """kW comes first, because setting it changes kvar."""
-        kva = kva + 0j
-        self.edit(element, {"kW": kva.real, "kvar": kva.imag})
+    def set_power(self, element: str, kva: Phasors | Callable[[], Phasors]) -> None:
+        """A function gives the powers when they are needed, so that not all loads' are held."""
+
+        def values() -> tuple[Reals, Reals]:
+            found = (kva() if callable(kva) else kva) + 0j
+            return found.real, found.imag
+
+        self._varied.append((_edit(element, ("kW", "kvar")), values))  # setting kW changes kvar
 
     def by_step(self, steps: Sequence[int] | None = None) -> Iterator[list[str]]:
         """For each of these steps, or of all, the commands that differ from the one before's."""
@@ -53,18 +56,22 @@ class Commands:
             found: list[list[str]] = [[] for _ in chosen]
             for k, (command, values) in enumerate(self._varied):
                 for lines, row in zip(
-                    found, zip(*(by_step[chosen].tolist() for by_step in values))
+                    found, zip(*(by_step[chosen].tolist() for by_step in values()))
                 ):
                     if row != given[k]:
                         lines.append(command(*row))
                         given[k] = row
             yield from found
 
-    def text(self) -> str:
-        steps = (
-            "\n".join([f"\n! Step {t}", *lines, "Solve"]) for t, lines in enumerate(self.by_step())
-        )
-        return "\n".join([*self.setup, *steps]) + "\n"
+    def text(self) -> Iterator[str]:
+        yield "".join(f"{command}\n" for command in self.setup)
+        for step, lines in enumerate(self.by_step()):
+            yield "\n".join([f"\n! Step {step}", *lines, "Solve\n"])
+
+
+def _edit(element: str, keys: Iterable[str]) -> Callable[..., str]:
+    head = f"Edit {quoted(element)}".replace("{", "{{").replace("}", "}}")
+    return " ".join([head, *(key + "={!r}" for key in keys)]).format
 
 
 def engine_mode(case: Case) -> str:

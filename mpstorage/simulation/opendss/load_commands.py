@@ -1,6 +1,9 @@
 """DSS commands that make loads follow powers by step: those of meters, or of a network's tables."""
 
+from collections import ChainMap
+from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -56,10 +59,11 @@ def add_unequal_phases(script: Commands, case: Case) -> None:
         add_device_power(script, replace(load, name=name), kva)
 
 
-def device_powers(case: Case, schedule: Schedule) -> dict[str, Phasors]:
+def device_powers(case: Case, schedule: Schedule) -> Mapping[str, Phasors]:
     """The nominal power of every load and generator, step by step."""
     moved = (item.device.name for item in case.dispatchable)
-    return {**case.power, **dict(zip(moved, schedule.injections[:, case.leg_count :].T))}
+    planned = dict(zip(moved, schedule.injections[:, case.leg_count :].T))
+    return ChainMap(planned, case.power)  # type: ignore[arg-type]
 
 
 def source_levels(case: Case, schedule: Schedule) -> dict[str, Reals]:
@@ -71,9 +75,9 @@ def add_tables(script: Commands, case: Case, circuit: DssCircuit, schedule: Sche
     script.setup += [
         f"Disable {case.feeder.dss_name(d.name)}" for d in case.feeder.devices if d.replaced
     ]
-    for name, kva in device_powers(case, schedule).items():
+    for name, kva in (powers := device_powers(case, schedule)).items():
         if (kva != case.feeder.device[name].kva).any():
-            script.set_power(case.feeder.dss_name(name), kva)
+            script.set_power(case.feeder.dss_name(name), partial(powers.__getitem__, name))
     add_unequal_phases(script, case)
     for name, levels in source_levels(case, schedule).items():
         script.edit(circuit.sources[name], {"pu": levels})

@@ -23,6 +23,7 @@ from mpstorage.io.opendss.engine import (
 )
 from mpstorage.io.opendss.solving import initialise, solve
 from mpstorage.network.arrays import Indices, Phasors, Reals
+from mpstorage.parallel.spill import Text, text_of
 from mpstorage.simulation.opendss import feeder_commands as commands
 from mpstorage.simulation.opendss.feeder_commands import Commands
 from mpstorage.simulation.opendss.load_commands import add_meters, add_tables
@@ -33,10 +34,12 @@ from mpstorage.simulation.opendss.recorder import (
     stored_kwh,
 )
 from mpstorage.simulation.opendss.rounding import softening, softening_levels, stopping_rule
-from mpstorage.simulation.opendss.unit_commands import Elements, add_units
+from mpstorage.simulation.opendss.unit_commands import UNIT, Elements, add_units
 from mpstorage.simulation.run import Readings, Run, Tally, Watch
 
 log = logging.getLogger(__name__)
+
+_UNIT_EDITS = (f"Edit Storage.{UNIT}", f"Edit Generator.{UNIT}")
 
 
 def write_script(
@@ -74,11 +77,11 @@ def write_script(
     return script, add_units(script, case, schedule)
 
 
-def schedule_commands(case: Case, schedule: Schedule) -> str:
+def schedule_commands(case: Case, schedule: Schedule) -> Text:
     """Empty if OpenDSS cannot express the network."""
     if not case.feeder.in_opendss:
-        return ""
-    return write_script(case, schedule, live=False)[0].text()
+        return text_of(())
+    return text_of(write_script(case, schedule, live=False)[0].text())
 
 
 def simulate(
@@ -154,8 +157,7 @@ class Replay:
         for steps in pieces(case):
             for step in steps:
                 log.info("Step %d of %d in OpenDSS", step + 1, case.steps)
-                for command in next(lines):
-                    engine.run(command)
+                _give(engine, next(lines))
                 if self.seed is not None:
                     volts = self.seed[step] * 1000 * case.feeder.network.base_kv
                     _start_from(engine, volts, network.node_of)
@@ -211,6 +213,19 @@ def engine_for(case: Case) -> Iterator[Engine]:
                 f"{complaint(error)}. If the script has changed since it was imported, solve the "
                 "study again."
             ) from None
+
+
+def _give(engine: Engine, lines: list[str]) -> None:
+    """Any edit makes the engine factorise its matrix anew, which a unit's power does not call for.
+
+    The unit's admittance stays as it was in both the matrix and the injection that cancels it.
+    """
+    matrix = engine.dss.YMatrix
+    stands = not matrix.SystemYChanged() and all(line.startswith(_UNIT_EDITS) for line in lines)
+    for command in lines:
+        engine.run(command)
+    if stands:
+        matrix.SystemYChanged(False)
 
 
 def _start_from(engine: Engine, volts: Phasors, node_of: Indices) -> None:

@@ -21,6 +21,7 @@ from mpstorage.simulation.opendss.feeder_commands import PREFIX, Commands
 # rivals the network's, as behind an earthing coil. The power drawn does not depend on it.
 OVERRATED = 1000
 ANY_VOLTAGE = "vminpu=0.00001 vmaxpu=10"
+UNIT = f"{PREFIX}unit"  # how the names of their elements begin
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,7 @@ def add_units(
     leaks = any(unit.spec.self_discharge_percent_per_day for unit in case.units)
     cells = cell_kw(case, schedule, first_step) if leaks else None
     for index, (unit, legs) in enumerate(zip(case.units, case.legs)):
-        name, number = f"{PREFIX}unit{index + 1}", case.feeder.network.number
+        name, number = f"{UNIT}{index + 1}", case.feeder.network.number
         wires = [int(number[node]) for node in unit.nodes]
         if balanced := case.feeder.network.balanced:
             wires, pairs = [1, 2, 3], [(1, 2), (2, 3), (3, 1)]

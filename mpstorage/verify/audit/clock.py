@@ -18,6 +18,10 @@ class Clock:
     def series(self, stated: Any) -> Reals:
         return np.zeros(self.steps) + stated
 
+    def constant(self, stated: Any) -> Reals:
+        """A series that takes no memory."""
+        return np.broadcast_to(stated + 0.0, self.steps)
+
     def integral(self, rate: Reals) -> Reals:
         """Up to the end of each step, by the study's rule."""
         if self._trapezoidal:

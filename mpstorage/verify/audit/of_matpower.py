@@ -36,7 +36,7 @@ def matpower_datasheet(feeder: SequenceFeeder, _: object, clock: Clock, __: obje
         bus, kva = str(int(row["bus"])), 1000 * complex(row["pd"], row["qd"])
         sheet.base_kv[bus] = (row["base_kv"] if row["base_kv"] > 0 else 1) / np.sqrt(3)
         sheet.voltage_pu[bus] = (row["vmin"], row["vmax"])
-        sheet.power[f"load.{bus}"] = (kva, clock.series(kva))
+        sheet.power[f"load.{bus}"] = (kva, clock.constant(kva))
     for name, row in rows("gen").items():
         _add_generator(sheet, name, row, clock)
     for name, row in rows("branch").items():
@@ -71,7 +71,7 @@ def _add_generator(sheet: Datasheet, name: str, row: dict[str, float], clock: Cl
     kva, ratio = -1000 * complex(row["pg"], row["qg"]), None
     if p_min < 0 == p_max and q_min * q_max == 0 and isfinite(p_min):  # a dispatchable load
         ratio = (q_min or q_max) / p_min
-    sheet.power[name] = (kva, clock.series(kva))
+    sheet.power[name] = (kva, clock.constant(kva))
     sheet.ranges[name] = Range((-p_max, -p_min), (-q_max, -q_min), ratio)
 
 

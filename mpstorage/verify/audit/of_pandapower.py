@@ -59,7 +59,7 @@ class _Net:
 
     def _by_step(self, values: Any, follows: bool = True) -> Any:
         if np.size(values) == 1 or not follows:
-            return self._clock.series(np.ravel(values)[0])
+            return self._clock.constant(np.ravel(values)[0])
         minutes = self._net.get(STEP_MINUTES)
         return self._clock.means_of_rows(values, minutes / 60) if minutes else values
 
