@@ -14,6 +14,7 @@ from support import ROOT, small_net
 
 import mpstorage as mps
 from mpstorage.cli import main
+from mpstorage.extension.tables import result_tables
 
 PRICE, KW = [20, 30, 200, 90], np.array([20.0, 30, 80, 50])
 PROFILES = {("load", "p_mw"): pd.DataFrame({0: KW / 1000})}
@@ -32,6 +33,15 @@ def solved(net, profiles=PROFILES, **keys):
     result = mps.runopp_3ph(net, profiles, PRICE, **{"step_minutes": 60} | keys)
     assert result.validation.passed, result.validation.failures
     return result
+
+
+def test_the_tables_are_the_same_piece_by_piece(net, monkeypatch):
+    other = copy.deepcopy(net)
+    result = solved(other)
+    monkeypatch.setattr("mpstorage.case.parts.PIECE_NODE_STEPS", 1)
+    monkeypatch.setattr("mpstorage.parallel.spill.IN_MEMORY_BYTES", 10)
+    for name, table in result_tables(result, pd.RangeIndex(4)).items():
+        pd.testing.assert_frame_equal(table, other[name], atol=1e-7)
 
 
 def test_inputs_stay_and_the_net_can_be_saved_and_run(net):

@@ -54,7 +54,8 @@ def test_every_released_format_opens_and_validates(sample, monkeypatch):
     asked, answer = mps.load_study(sample / "study.toml"), mps.load_answer(sample / "answer")
     assert mps.validate(mps.solve(asked)).passed
     # Format 1's schedules deepen a violated default limit. That apart, they are found again.
-    monkeypatch.setattr("mpstorage.dispatch.plans.guards", lambda *_: ())
+    if sample.name == "format-1":
+        monkeypatch.setattr("mpstorage.dispatch.plans.guards", lambda *_: ())
     assert mps.solve(asked).cost == pytest.approx(loaded.cost, rel=1e-5)
     assert mps.validate(answer.results["best"]).passed and answer.figures()
     assert mps.site(asked, workers=1).numbers == pytest.approx(answer.numbers, rel=1e-4)

@@ -94,8 +94,8 @@ FAULTS = {
         ),
         "demand charge": ("max(0.0, float(kw.max()))", "max(0.0, float(kw.mean()))", "cost"),
         "losses": (
-            'np.conj(self._into("line", "transformer") @ i)',
-            'np.conj(self._into("line") @ i)',
+            'self._into("line", "transformer")',
+            'self._into("line")',
             "losses",
         ),
         "cost without storage": (
