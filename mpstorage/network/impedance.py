@@ -68,7 +68,7 @@ class Impedance:
         count = outputs.shape[0]
         multiply: Callable[[Phasors], Phasors]
         if self._changes is not None:
-            back = applied(outputs, self._spread).astype(dtype)
+            back: Phasors = applied(outputs, self._spread).astype(dtype)
             outputs = sparse.vstack([outputs, self._layout.on_switched], format="csr")
         if outputs.shape[0] * inputs.shape[1] <= DENSE_UP_TO * self._factors.nnz:
             if inputs.shape[1] <= outputs.shape[0]:
@@ -84,7 +84,7 @@ class Impedance:
 
         def respond(vectors: Phasors, states: Indices) -> Phasors:
             found = multiply(vectors)
-            drawn = (found[..., count:] @ gain[states]).astype(dtype, copy=False)
+            drawn: Phasors = (found[..., count:] @ gain[states]).astype(dtype, copy=False)
             return found[..., :count] - _times(drawn, back)
 
         return respond

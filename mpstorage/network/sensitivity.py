@@ -13,17 +13,16 @@ from scipy import sparse
 
 from mpstorage.network.arrays import Flags, Indices, Phasors, Reals, Sparse, applied, batches
 from mpstorage.network.fixed_point import iterate
-from mpstorage.network.impedance import Impedance, Response
+from mpstorage.network.impedance import Response
 from mpstorage.network.jacobian import Factors
+from mpstorage.network.port_feedback import ROUGH, inner, widely_linear, with_feedback
 from mpstorage.network.ports import admittance_of
 from mpstorage.network.powerflow import Flow
 from mpstorage.network.quadratic_forms import QuadraticForms
 from mpstorage.parallel import threads
 
 EXACT = 1e-10  # relative error of a derivative
-ROUGH = 1e-5  # for an error of this or more, single precision will do
 ITERATIONS = 30  # of an adjoint
-TERMS = 12  # of a series; a factorisation costs less than more of them
 
 
 @dataclass(frozen=True, eq=False)
@@ -205,8 +204,8 @@ class Linearised:
                 continue
             # Half of each symmetric term is gathered, then the transpose is added.
             used = np.flatnonzero(terms[at].any(axis=0))
-            half = _inner(d_left[..., used] * terms[at][:, None, used], d_right[..., used])
-            half -= _inner(du, _widely_linear(alpha[at], beta[at], du))
+            half = inner(d_left[..., used] * terms[at][:, None, used], d_right[..., used])
+            half -= inner(du, widely_linear(alpha[at], beta[at], du))
             half -= applied(set_points.total, (cross[at, None] * du[..., moved]).real)
             yield self.steps[at], slopes, half + half.transpose(0, 2, 1)
 
@@ -236,9 +235,10 @@ class Linearised:
         else:
             from_moved, to_outputs = self._of.responses(set_points)
             along, against = system.tangent[1] - self._along[at], -self._against[at]
-            du = from_moved(current, states)
-            settled = _add_series(du, along, against, system.tangent[0], states, tolerance)
-            excess = _widely_linear(along, against, du)
+            du, settled = with_feedback(
+                from_moved(current, states), along, against, system.tangent[0], states, tolerance
+            )
+            excess = widely_linear(along, against, du)
             excess[..., moved] += current
             seen = to_outputs(excess, states)
         for i in np.flatnonzero(~settled).tolist():
@@ -249,54 +249,3 @@ class Linearised:
             drawn = system.switching.currents(voltage, states[:, None])
             d_probes += applied(self._of.on_switching, drawn)
         return du, d_probes
-
-
-def _add_series(
-    du: Phasors,
-    along: Phasors,
-    against: Phasors,
-    impedance: Impedance,
-    states: Indices,
-    tolerance: float,
-) -> Flags:
-    """Add to port voltages the ports' answer to them, their answer to that, and so on.
-
-    It stops one term early, since the caller takes the answer to the sum. Returns the steps at
-    which that is within the tolerance.
-    """
-    term, first, last = du, _norms(du) + 1e-100, np.ones(len(du))
-    settled, slow = np.zeros((2, len(du)), bool)
-    respond = impedance.roughly_between_ports if tolerance >= ROUGH else impedance.between_ports
-    with np.errstate(all="ignore"):
-        if tolerance >= ROUGH:
-            term, along, against = (part.astype(np.complex64) for part in (du, along, against))
-        for left in range(TERMS + 1, 1, -1):
-            term = respond(_widely_linear(along, against, term), states)
-            term[slow] = 0
-            du += term
-            size = (_norms(term) / first).max(axis=1) + 1e-100
-            ratio, last = size / last, size
-            settled |= ~slow & (size * ratio**2 < tolerance)
-            slow |= ~settled & ~(size * ratio**left < tolerance)
-            if (settled | slow).all():
-                break
-    return settled
-
-
-def _widely_linear(along: Phasors, against: Phasors, vectors: Phasors) -> Phasors:
-    """along·x + against·conj(x), for (steps, ports) factors and (steps, vectors, ports) x."""
-    found = np.conj(vectors)
-    found *= against[:, None]
-    found += along[:, None] * vectors
-    return found
-
-
-def _norms(vectors: Phasors) -> Reals:
-    parts = vectors.view(vectors.real.dtype)
-    return np.sqrt((parts[..., None, :] @ parts[..., None])[..., 0, 0])
-
-
-def _inner(one: Phasors, other: Phasors) -> Reals:
-    """(steps, vectors, vectors) the real part of each pair's inner product."""
-    one, other = (np.ascontiguousarray(side).view(float) for side in (one, other))
-    return one @ other.transpose(0, 2, 1)

@@ -22,7 +22,8 @@ from mpstorage.solvers.solution import Quantities
 REUSE_FROM = 200_000  # nodes times set-points times steps
 SAME_WEIGHTS = 0.05
 SAMPLED_PORTS = 64  # besides the set-points' own, by which operating points are compared
-SHARE_FROM_PU = 5e-3  # steps are seldom closer than this, so it is not worth looking
+ROUGH_PU = 5e-3  # from this `near_pu` on, steps share derivatives and the gradient is rough too
+ROUGH_GRADIENT = 1e-4  # its relative error then
 LOOK_AHEAD = 200  # steps that may share one's derivatives
 
 
@@ -111,7 +112,9 @@ class Lineariser:
 
         def find(batch: Linearised) -> None:
             own = weights[batch.steps]
-            adjoint = batch.adjoint(batch.pull(own), max(near_pu**4 * 100, EXACT))
+            adjoint = batch.adjoint(
+                batch.pull(own), ROUGH_GRADIENT if near_pu >= ROUGH_PU else EXACT
+            )
             model.gradient[batch.steps] = batch.gradient(set_points, adjoint)
             for steps, slopes, curvature in batch.derivatives(
                 set_points, max(near_pu / 10, EXACT), fresh[batch.steps], (own, adjoint)
@@ -154,7 +157,7 @@ def _leaders(
     """For each step, the one whose derivatives it takes, and the ratio of their weights."""
     leader, factor = np.arange(len(voltage)), np.ones(len(voltage))
     state, free = flow.system.conditions.state, wanted.copy()
-    for step in np.flatnonzero(wanted).tolist() if near_pu >= SHARE_FROM_PU else ():
+    for step in np.flatnonzero(wanted).tolist() if near_pu >= ROUGH_PU else ():
         if not free[step]:
             continue
         ahead = slice(step + 1, step + LOOK_AHEAD)
