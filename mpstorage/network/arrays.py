@@ -22,7 +22,10 @@ def applied(matrix: Sparse, vectors: Phasors) -> Phasors:
     return np.ascontiguousarray(found.T).reshape(*others, matrix.shape[0])
 
 
-def batches(items: Indices, numbers: int) -> list[Indices]:
-    """Runs of items, with that many numbers each, that stay within the processor's cache."""
-    count = min(len(items), math.ceil(len(items) * max(numbers, 1) / BATCH))
+def batches(items: Indices, numbers: int, least: int = 6) -> list[Indices]:
+    """Runs of items, with that many numbers each, that stay within the processor's cache.
+
+    Sparse products are slow on few vectors, so about `least` items go together whatever their size.
+    """
+    count = math.ceil(len(items) / max(least, BATCH // max(numbers, 1)))
     return np.array_split(items, count) if count else []

@@ -44,8 +44,9 @@ class Jacobian:
 
         port_keys = self._keys(across.indices[one], across.indices[other])
         network = sparse.coo_array(abs(admittance) + switched)
-        self._pattern = np.union1d(port_keys, self._keys(network.row, network.col))
-        self._port_slots = np.searchsorted(self._pattern, port_keys)
+        keys = np.append(port_keys, self._keys(network.row, network.col))
+        self._pattern, slots = np.unique(keys, return_inverse=True)
+        self._port_slots = slots[: len(port_keys)]
         self._indices = (self._pattern % size).astype(np.int32)
         self._indptr = np.searchsorted(self._pattern // size, np.arange(size + 1)).astype(np.int32)
         # An ideal source's row must not become another node's pivot: it would swamp the rest.

@@ -37,7 +37,7 @@ def with_feedback(
         return (_norms(vectors) / first).max(axis=1) + 1e-100
 
     with np.errstate(all="ignore"):
-        for left in reversed(range(ITERATIONS)):
+        for count in range(1, ITERATIONS + 1):
             answer = respond(widely_linear(along, against, residual), states)
             gain = (size := size_of(answer)) / last
             answer[slow := slow | ~(gain < 10)] = 0
@@ -49,7 +49,7 @@ def with_feedback(
                 size = size_of(answer)
             found += answer
             settled |= ~slow & (size * gain**2 < tolerance)
-            slow |= ~settled & ~(size * gain**2 * (size / last) ** left < tolerance)
+            slow |= ~settled & ~(size ** (ITERATIONS / count) * gain**2 < tolerance)
             if (settled | slow).all():
                 break
             residual, last = answer, size

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from mpstorage.errors import PowerFlowError, some
-from mpstorage.network.arrays import BATCH, Flags, Indices, Phasors, Reals, Sparse, applied, batches
+from mpstorage.network.arrays import Flags, Indices, Phasors, Reals, Sparse, applied, batches
 from mpstorage.network.circuit import Conditions, Network, Port
 from mpstorage.network.fixed_point import NOISE, iterate
 from mpstorage.network.impedance import Impedance
@@ -353,4 +353,4 @@ class Flow:
         return np.vstack([direct.read(self.causes(steps)) for steps in self._runs()])
 
     def _runs(self) -> list[Indices]:
-        return batches(np.arange(len(self.kept)), min(len(self.system.network) // 4, BATCH // 8))
+        return batches(np.arange(len(self.kept)), len(self.system.network) // 4)

@@ -194,7 +194,8 @@ class Linearised:
             mu, u = mu[:, moved], port[:, moved]
             cross = mu * dy + 2 * (mu * u * dy_dw).real * np.conj(u)
         pushed = -dy * port[:, moved]
-        for at in batches(chosen, set_points.count * max(port.shape[1], 2 * total.shape[1])):
+        numbers = set_points.count * max(port.shape[1], 2 * total.shape[1])
+        for at in batches(chosen, numbers, least=1):
             du, d_probes = self._moves(at, set_points, pushed[at], tolerance)
             d_left, d_right = np.split(d_probes, 2, axis=2)
             left, right = np.conj(self._left[at, None]), np.conj(self._right[at, None])

@@ -30,7 +30,7 @@ def through(
 ) -> Callable[[Phasors], Phasors]:
     """Multiplies vectors on the last axis by outputs·(L·U)⁻¹·inputs."""
     if not _kernel_substitutes():
-        return lambda vectors: applied(outputs, solved(factors, applied(inputs, vectors)))
+        return lambda right: applied(outputs, solved(factors, applied(inputs, right))).astype(dtype)
     # One array holds the inputs, L's solution, U's solution from last to first, and the outputs.
     size, first = inputs.shape
     forward, back = first + np.arange(size), first + 2 * size - 1 - np.arange(size)
