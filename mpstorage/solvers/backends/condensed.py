@@ -1,5 +1,6 @@
 """The Newton matrix once small blocks and the network's quantities are eliminated."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from mpstorage.network.arrays import Indices, Reals
@@ -25,8 +26,5 @@ class Pattern:
     column: Indices
 
 
-@dataclass(frozen=True, eq=False)
-class Values:
-    squares: Reals  # (steps, set-points, set-points)
-    borders: Reals  # (borders, set-points)
-    scattered: Reals
+Dense = Iterable[tuple[Reals, Reals]]
+"""Batch after batch, the (steps, set-points, set-points) squares and (n, set-points) borders."""

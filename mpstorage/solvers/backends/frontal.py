@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from mpstorage.network.arrays import Indices, Reals
-from mpstorage.solvers.backends.condensed import Pattern, Values
+from mpstorage.solvers.backends.condensed import Dense, Pattern
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,9 +24,10 @@ class _Front:
     square: tuple[Any, ...]  # where the set-points' square lies in the front
     bordered: tuple[Any, ...]  # where its borders lie
     inherited: tuple[Any, ...]  # where what the last front carried on lies
-    borders: slice  # among all borders
     scattered: Indices  # among all scattered entries
     places: Indices  # of those, in the flattened front
+    lower: Reals  # its Cholesky factor, written in place
+    beyond: Reals  # (carried, eliminated) the rows of the factor below that
 
 
 class Frontal:
@@ -60,37 +61,37 @@ class Frontal:
             )
             eliminated, carried = variable[here[~goes_on[here]]], variable[here[goes_on[here]]]
             blocks = _block(points, points), _block(border, points), _block(inherited, inherited)
+            room = (np.empty((len(v), len(eliminated)), order="F") for v in (eliminated, carried))
             self._fronts.append(
-                _Front(eliminated, carried, *blocks, borders, scattered[t], places[scattered[t]])
+                _Front(eliminated, carried, *blocks, scattered[t], places[scattered[t]], *room)
             )
 
-    def factorise(self, values: Values) -> Indices:
-        """Returns every variable if the matrix is not positive definite, and otherwise none."""
-        self._factors, passed = [], np.empty((0, 0))
-        for front, square in zip(self._fronts, values.squares):
+    def factorise(self, scattered: Reals, dense: Dense) -> Indices:
+        """From batches of one step. Returns every variable unless the matrix is definite."""
+        passed = np.empty((0, 0))
+        for front, (squares, borders) in zip(self._fronts, dense):
             count = len(front.eliminated)
             half = np.zeros((count + len(front.carried),) * 2)
-            half.ravel()[front.places] = values.scattered[front.scattered]
-            half[front.square] += square
-            half[front.bordered] += values.borders[front.borders]
+            half.ravel()[front.places] = scattered[front.scattered]
+            half[front.square] += squares[0]
+            half[front.bordered] += borders
             half[front.inherited] += passed / 2
-            inner = half[:count, :count] + half[:count, :count].T
-            lower, failed = lapack.dpotrf(inner.T, lower=1, clean=0, overwrite_a=1)
-            if failed:
+            lower, beyond = front.lower, front.beyond
+            np.add(half[:count, :count], half[:count, :count].T, out=lower.T)
+            np.add(half[:count, count:], half[count:, :count].T, out=beyond.T)
+            if lapack.dpotrf(lower, lower=1, clean=0, overwrite_a=1)[1]:
                 return self._variables
-            outer = half[:count, count:] + half[count:, :count].T
-            beyond = blas.dtrsm(1.0, lower, outer.T, side=1, lower=1, trans_a=1)
+            blas.dtrsm(1.0, lower, beyond, side=1, lower=1, trans_a=1, overwrite_b=1)
             passed = half[count:, count:] + half[count:, count:].T - beyond @ beyond.T
-            self._factors.append((lower, beyond))
         return self._variables[:0]
 
     def solve(self, x: Reals) -> None:
-        for front, (lower, beyond) in zip(self._fronts, self._factors):
-            x[front.eliminated] = part = blas.dtrsv(lower, x[front.eliminated], lower=1)
-            x[front.carried] -= beyond @ part
-        for front, (lower, beyond) in zip(self._fronts[::-1], self._factors[::-1]):
-            part = x[front.eliminated] - x[front.carried] @ beyond
-            x[front.eliminated] = blas.dtrsv(lower, part, lower=1, trans=1)
+        for front in self._fronts:
+            x[front.eliminated] = part = blas.dtrsv(front.lower, x[front.eliminated], lower=1)
+            x[front.carried] -= front.beyond @ part
+        for front in reversed(self._fronts):
+            part = x[front.eliminated] - x[front.carried] @ front.beyond
+            x[front.eliminated] = blas.dtrsv(front.lower, part, lower=1, trans=1)
 
 
 def _block(rows: Indices, columns: Indices) -> tuple[Any, ...]:

@@ -3,12 +3,15 @@
 Where every entry goes is worked out once, so an iteration only moves numbers between arrays.
 """
 
+from collections.abc import Iterator
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
 from mpstorage.network.arrays import Indices, Reals, Sparse
-from mpstorage.solvers.backends.condensed import Pattern, Unsuitable, Values
+from mpstorage.solvers.backends.condensed import Pattern, Unsuitable
 from mpstorage.solvers.backends.frontal import Frontal
 from mpstorage.solvers.backends.small_blocks import SmallBlocks
 from mpstorage.solvers.backends.sparse_ldl import SparseLdl
@@ -18,6 +21,17 @@ FRONTAL_FROM = 50  # set-points per step; from here on LAPACK's speed repays a l
 WIDEST_FRONT = 6  # in set-points and quantities per step
 NARROW_FRONT = 40  # variables; never too wide
 MOST_PAIRS = 200  # per entry of the Jacobian, on average
+BATCH_ENTRIES = 20_000  # in the squares of a batch of steps, which should stay in the cache
+
+
+@dataclass(frozen=True, eq=False)
+class _Batch:
+    """Steps in a row. An entry in a quantity's column pulls on the set-points, by the slopes."""
+
+    steps: slice
+    quantities: Indices  # (steps, most at a step), padded with -1
+    pulls: Sparse  # on the set-points' rows, then the quantities', then the borders
+    entries: Indices  # that `pulls` holds
 
 
 class NewtonSystem:
@@ -63,48 +77,52 @@ class NewtonSystem:
             if columns.shape[1] >= FRONTAL_FROM
             else SparseLdl(pattern)
         )
-        count, order = np.bincount(step, minlength=len(columns)), np.argsort(step, kind="stable")
-        self._alike = [  # steps with as many quantities as each other, and those quantities
-            (steps, order[(np.cumsum(count) - count)[steps, None] + np.arange(count[steps[0]])])
-            for steps in (np.flatnonzero(count == n) for n in np.unique(count[count > 0]))
-        ]
 
     def _condense(self, variables: Indices, width: int) -> Pattern:
-        """An entry in a quantity's column pulls on its step's set-points, through the slopes.
-
-        The rows that are pulled are the set-points', then the quantities', then the borders.
-        """
-        columns, step, row, column = (
-            self._columns,
-            self._step,
-            self._blocks.row,
-            self._blocks.column,
-        )
-        quantity, home, own_row = np.full((3, width), -1)
+        columns, step, (steps, count) = self._columns, self._step, self._columns.shape
+        row, column = self._blocks.row, self._blocks.column
+        quantity, home, rank = np.full((3, width), -1)
         quantity[self._quantities] = np.arange(len(step))
-        home[columns], home[self._quantities] = np.arange(len(columns))[:, None], step
-        own_row[np.append(columns, self._quantities)] = np.arange(columns.size + len(step))
+        home[columns], home[self._quantities] = np.arange(steps)[:, None], step
+        order = np.argsort(step, kind="stable")
+        starts = np.searchsorted(step[order], np.arange(steps + 1))
+        rank[columns] = np.arange(count)
+        rank[self._quantities[order]] = np.arange(len(step)) - starts[step[order]]
         self._direct = np.flatnonzero((quantity[row] < 0) & (quantity[column] < 0))
         self._halves = np.where(row == column, 0.5, 1.0)[self._direct]
 
         right = np.flatnonzero(quantity[column] >= 0)
         mirrored = np.flatnonzero((quantity[row] >= 0) & (row != column))
-        partner = np.append(row[right], column[mirrored])
-        through = quantity[np.append(column[right], row[mirrored])]
-        pulled, apart = own_row[partner], home[partner] != step[through]
-        borders, border = np.unique((step[through] * width + partner)[apart], return_inverse=True)
-        pulled[apart] = columns.size + len(step) + border
-        self._pulls = sparse.csr_array(
-            (np.append(right, mirrored).astype(float), (pulled, through)),
-            shape=(columns.size + len(step) + len(borders), len(step)),
-        )
-        self._pulling = self._pulls.data.astype(int)
+        through = np.append(column[right], row[mirrored])
+        by_step = np.argsort(home[through], kind="stable")
+        entries, through = np.append(right, mirrored)[by_step], through[by_step]
+        partner, stage = row[entries] + column[entries] - through, home[through]
+        apart, border = home[partner] != stage, np.zeros(len(stage), int)
+        borders, border[apart] = np.unique((stage * width + partner)[apart], return_inverse=True)
+
+        self._batches, length = [], 1 if count >= FRONTAL_FROM else BATCH_ENTRIES // count**2
+        for first in range(0, steps, length):
+            span = np.array([first, min(first + length, steps)])
+            here, (low, high) = slice(*stage.searchsorted(span)), borders.searchsorted(span * width)
+            own = order[slice(*starts[span])]
+            table = np.full((span[1] - first, np.diff(starts[first : span[1] + 1]).max()), -1)
+            table[step[own] - first, rank[self._quantities[own]]] = own
+            t, to, points = stage[here] - first, partner[here], len(table) * count
+            pulled = np.select(
+                [apart[here], quantity[to] >= 0],
+                [points + table.size + border[here] - low, points + t * table.shape[1] + rank[to]],
+                t * count + rank[to],
+            )
+            pulls = sparse.csr_array(
+                (entries[here], (pulled, t * table.shape[1] + rank[through[here]])),
+                shape=(points + table.size + high - low, table.size),
+            )
+            self._batches.append(_Batch(slice(*span), table, pulls, pulls.data))
         scattered = row[self._direct], column[self._direct]
         return Pattern(variables, columns, borders % width, borders // width, *scattered)
 
     def set_network(self, slopes: Reals, curvature: Reals) -> None:
-        self._slopes, self._half_curvature = slopes, curvature / 2
-        self._half_slopes = [slopes[at].transpose(0, 2, 1) / 2 for _, at in self._alike]
+        self._curvature, self._slopes = curvature, [slopes[b.quantities] for b in self._batches]
         starts = np.arange(len(slopes) + 1, dtype=np.int32) * slopes.shape[1]
         self._spread = sparse.csr_array(
             (slopes.ravel(), self._columns.astype(np.int32)[self._step].ravel(), starts),
@@ -118,16 +136,21 @@ class NewtonSystem:
         """From J's entries. Returns the steps at which the matrix is not positive definite."""
         pairs = (jacobian * np.repeat(weights, self._lengths))[self._left] * jacobian[self._right]
         entries, failed = self._blocks.eliminate(np.concatenate([pairs, products, diagonal]))
-        self._pulls.data = entries[self._pulling]
-        points, quantities, borders = np.split(
-            self._pulls @ self._slopes, np.cumsum([self._columns.size, len(self._step)])
-        )
-        squares = points.reshape(self._half_curvature.shape)
-        squares += self._half_curvature
-        for (steps, at), half_slopes in zip(self._alike, self._half_slopes):
-            squares[steps] += half_slopes @ quantities[at]
-        values = Values(squares, borders, entries[self._direct] * self._halves)
-        return np.unique(self.first[np.append(failed, self._factors.factorise(values))])
+        more = self._factors.factorise(entries[self._direct] * self._halves, self._dense(entries))
+        return np.unique(self.first[np.append(failed, more)])
+
+    def _dense(self, entries: Reals) -> Iterator[tuple[Reals, Reals]]:
+        """The squares and the borders of each batch."""
+        count = self._columns.shape[1]
+        for batch, slopes in zip(self._batches, self._slopes):
+            batch.pulls.data = entries[batch.entries]
+            pulled, points = batch.pulls @ slopes.reshape(-1, count), len(slopes) * count
+            borders = points + batch.quantities.size
+            squares = slopes.transpose(0, 2, 1) @ pulled[points:borders].reshape(slopes.shape)
+            squares += self._curvature[batch.steps]
+            squares *= 0.5
+            squares += pulled[:points].reshape(squares.shape)
+            yield squares, pulled[borders:]
 
     def project(self, gradient: Reals) -> Reals:
         """A gradient with the quantities' share moved to the set-points."""

@@ -5,7 +5,7 @@ import qdldl
 from scipy import sparse
 
 from mpstorage.network.arrays import Indices, Reals
-from mpstorage.solvers.backends.condensed import Pattern, Values
+from mpstorage.solvers.backends.condensed import Dense, Pattern
 
 
 class SparseLdl:
@@ -31,9 +31,10 @@ class SparseLdl:
         self._upper.data[self._diagonal] = 1  # any matrix that has factors will fix the ordering
         self._solver = qdldl.Solver(self._upper, upper=True)
 
-    def factorise(self, values: Values) -> Indices:
+    def factorise(self, scattered: Reals, dense: Dense) -> Indices:
         """Returns the variables whose pivots are not positive."""
-        terms = np.concatenate([values.squares.ravel(), values.borders.ravel(), values.scattered])
+        squares, borders = zip(*dense)
+        terms = np.concatenate([*squares, *borders, scattered], axis=None)
         self._upper.data = np.bincount(self._slot, terms)
         self._upper.data[self._diagonal] *= 2
         self._solver.update(self._upper, upper=True)
