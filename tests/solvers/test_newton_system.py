@@ -65,7 +65,7 @@ def ramp(model):
     ("parts", "unit", "customize"),
     [
         ({"objective": {"demand_charge": 0.5}}, {"final": "cyclic"}, None),
-        ({"limits": {"v_min_pu": 0.99, "soft": {"v_min_pu": 1e5}}}, {}, None),
+        ({"limits": {"v_min_pu": 0.99, "soft": {"v_min_pu": 100}}}, {}, None),
         ({}, {}, ramp),
     ],
 )

@@ -83,6 +83,8 @@ class Driver:
     def _by_interior_point(
         self, sub: Subproblem, duals: Duals | None, barrier: float, tolerance: float
     ) -> tuple[Reals, Duals] | None:
+        if self._last is not None and not self._last.fits(sub):
+            self._last = None
         try:
             self._last = method = Interior(sub, self._last)
         except Unsuitable:

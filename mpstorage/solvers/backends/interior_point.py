@@ -30,8 +30,14 @@ LIMIT_ROOM = 0.1  # of what the variables can change a limit's row by: its gap a
 class Interior:
     """Rows here are the equalities, then each finite side of a row or variable as side ≤ 0."""
 
+    rows: ScaledRows
+    objective: ScaledRows
+    jacobian: Jacobian
+    slope: Jacobian  # of the objective
+    system: NewtonSystem
+
     def __init__(self, sub: Subproblem, before: "Interior | None" = None) -> None:
-        """`before` is for the same program and objective, which may have grown since."""
+        """`before` is for the same rows, variables and objective. Its analysis is taken over."""
         program: Program = sub.program
         network, size, rows = sub.network, sub.size, program.constraints
         if (
@@ -44,9 +50,8 @@ class Interior:
         ):
             raise Unsuitable
         self.sub, self.network, width = sub, network, len(size)
-        self.shape = len(rows), width, len(network.step)
-        self._grown = before is None or before.shape != self.shape
-        if before is not None and not self._grown:
+        self._grown = before is None
+        if before is not None:
             self.rows, self.objective = before.rows, before.objective
             self.jacobian, self.slope, self.system = before.jacobian, before.slope, before.system
         else:
@@ -80,10 +85,11 @@ class Interior:
         self.sides = slice(len(equal), None)
 
         scale = (size * self.free)[network.columns]
-        slopes = network.slopes * scale[network.step] / size[network.quantity_columns, None]
-        self.curvature = (
-            network.curvature * scale[:, :, None] * scale[:, None, :] / sub.objective_scale
-        )
+        slopes = scale[network.step]
+        slopes *= network.slopes
+        slopes /= size[network.quantity_columns, None]
+        self.curvature = network.curvature * scale[:, :, None]
+        self.curvature *= scale[:, None, :] / sub.objective_scale
         self.pull = (
             (
                 network.gradient
@@ -97,6 +103,14 @@ class Interior:
         self.system.set_network(slopes, self.curvature)
         self._reach = np.ones(width)  # how far each variable can move
         self._reach[network.quantity_columns] = np.abs(slopes).sum(axis=1)
+
+    def fits(self, sub: Subproblem) -> bool:
+        """Whether the program has not grown since."""
+        return (
+            sub.network is not None
+            and len(sub.network.step) == len(self.network.step)
+            and self.jacobian.pattern.shape == (len(sub.program.constraints), len(sub.size))
+        )
 
     def _analyse(self) -> None:
         sub, rows, goal = self.sub, self.sub.program.constraints, self.sub.program.objective

@@ -45,7 +45,8 @@ class NewtonSystem:
     ) -> None:
         """From J's pattern, and the variables of each product in the Lagrangian."""
         self._columns = columns = network.columns
-        self._quantities, self._step = quantities, step = network.quantity_columns, network.step
+        self._quantities = quantities = network.quantity_columns
+        self._step = network.step
         width, self._lengths = jacobian.shape[1], np.diff(jacobian.indptr)
         entry, variable = np.arange(jacobian.nnz), jacobian.indices.astype(np.int64)
         partners = np.repeat(jacobian.indptr[1:], self._lengths) - entry

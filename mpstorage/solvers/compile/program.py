@@ -81,7 +81,7 @@ class Program:
             if id(component) in self._copies or self._seen.get(id(component)) == len(component):
                 continue
             if alike := self._repeats.pop(id(component), None):
-                self._copies[id(component)] = copies = {}
+                copies = self._copies.setdefault(id(component), {})
                 for constraint in component.values():
                     steps, first = alike.get(step_of(constraint), ()), len(self.constraints)
                     copies.update(zip(map(int, steps), range(first, first + len(steps))))
