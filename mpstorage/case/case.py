@@ -112,7 +112,8 @@ class Case:
         return self._on_same_flow(replace(self, start=injections))
 
     def _on_same_flow(self, other: "Case") -> "Case":
-        vars(other).update({k: v for k, v in vars(self).items() if k in ("system", "usual_flow")})
+        same = ("system", "usual_flow", "usual", "usual_kva")
+        vars(other).update({k: v for k, v in vars(self).items() if k in same})
         return other
 
     @cached_property
@@ -223,12 +224,17 @@ class Case:
         return np.broadcast_to(1.0 if scale is None else scale, self.steps)
 
     @cached_property
+    def usual_kva(self) -> float:
+        """The most that all ports draw and feed together."""
+        return float(np.abs(self.usual_flow.nominal).sum(axis=1).max())
+
+    @cached_property
     def dearest_own_price(self) -> float:
         """Per MWh, at about the power that each of the feeder's costs sees."""
         if not self.own_costs:
             return 0.0
-        mw = np.abs(self.usual_flow.nominal).sum(axis=1).max() / 2000 / len(self.own_costs)
-        return max(cost.steepest(float(mw)) for cost in self.own_costs)
+        mw = self.usual_kva / 2000 / len(self.own_costs)
+        return max(cost.steepest(mw) for cost in self.own_costs)
 
     @cached_property
     def own_costs(self) -> tuple[Cost, ...]:

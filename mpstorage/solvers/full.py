@@ -71,6 +71,8 @@ class Full:
         problem.limits.add_all(("root", "plain", "negated"))
         add_near(problem, problem.case.measurements.read_flow(problem.case.usual_flow), always=True)
         self._program, self._sides = Program(problem.model), Sides(problem)
+        self._steps = range(problem.case.steps)
+        self._sides.begin(problem.case.usual_flow, self._steps)
         name = problem.case.study.solver.name
         self._solver = (
             Driver(self._program, deadline)
@@ -116,22 +118,23 @@ class Full:
                 solver.solve(objective)
             injections = injections_of(problem)
             case, voltage = grid.solved()
-            flow = case.flow(injections, case.system.starting_at(voltage), self._sides.held)
+            flow = case.flow(
+                injections, case.system.starting_at(voltage), self._sides.held(self._steps)
+            )
             error = float(Quantities.of(problem).errors(flow, problem).max(initial=0))
             log.debug("The full model is within %.0e of the exact power flow", error)
             measured = case.measurements.read_flow(flow)
             unseen = add_near(problem, measured)
-            if self._sides.review(flow, settled=error < 1e-4).any():
-                flow = case.flow(injections, flow, self._sides.held)
+            if self._sides.review(flow, self._steps, settled=error < 1e-4).any():
+                flow = case.flow(injections, flow, self._sides.held(self._steps))
             elif error < 5 * AGREEMENT and not unseen:
                 self._require_reachable(case, injections, flow)
                 duals = [
                     self.multiplier(grid.block.definition[row, step])
                     for row, step, _ in grid.quantities
                 ]
-                weights = None if None in duals else -np.array(duals, float)
-                prices = partial(Quantities.of(problem).prices, case, flow, weights)
-                whole = [(range(case.steps), measured)]
+                prices = partial(_prices, Quantities.of(problem), case, flow, duals)
+                whole = [(self._steps, measured)]
                 return Solution(injections, flow.voltage, whole, case.positions, prices)
             grid.correct_laws(flow)
         raise SolveError(
@@ -144,7 +147,11 @@ class Full:
         if case.feeder.terms.regulates or case.feeder.terms.free_sources:
             return
         with suppress(PowerFlowError):
-            reached = case.flow(injections, case.usual_flow, self._sides.held)
+            reached = case.flow(injections, case.usual_flow, self._sides.held(self._steps))
             if np.abs(reached.port_voltage - flow.port_voltage).max(initial=0) < 1e-3:
                 return
         raise SolveError("The full model's optimum lies at or beyond voltage collapse.")
+
+
+def _prices(quantities: Quantities, case: Case, flow: Flow, duals: list[Any]) -> Phasors | None:
+    return None if None in duals else quantities.prices(case, flow, -np.array(duals, float))

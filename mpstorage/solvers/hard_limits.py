@@ -1,7 +1,7 @@
 """Hard limits by an exact penalty, with a feasibility problem to tell when they cannot hold."""
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,12 +11,14 @@ import pyomo.environ as pyo
 from mpstorage.case.case import Case
 from mpstorage.case.extremes import Extremes
 from mpstorage.case.limits import Limit
+from mpstorage.case.parts import pieces
 from mpstorage.case.schedule import Schedule
 from mpstorage.errors import SolveError
 from mpstorage.model.components.objective import stake_per_kva
 from mpstorage.model.grid import set_scale
 from mpstorage.model.problem import Problem
 from mpstorage.network.arrays import Phasors
+from mpstorage.parallel.spill import by_steps, read_steps, write_steps
 from mpstorage.solvers.backends.ipopt import NoSolution
 from mpstorage.solvers.infeasibility import LimitsViolated, violations_of
 from mpstorage.solvers.solution import OVERLAP, Method, Solution, values_of
@@ -55,8 +57,13 @@ class Optimum:
         """(steps, points) what one more MWh of constant-power load adds to the objective. On the
         exact model the imaginary part is the same for one more Mvarh.
         """
-        per_kw = self.solution.prices()
-        return None if per_kw is None else per_kw * 1000 / self.case.timeline.weights[:, None]
+        if (per_kw := self.solution.prices()) is None:
+            return None
+        prices = by_steps(len(per_kw), per_kw.shape[1], per_kw.dtype)
+        for steps in pieces(self.case):
+            hours = read_steps(self.case.timeline.weights, steps)
+            write_steps(prices, steps, read_steps(per_kw, steps) * 1000 / hours[:, None])
+        return prices
 
 
 def objective_scale(case: Case) -> float:
@@ -74,15 +81,27 @@ def active_objective(model: Any) -> Any:
     return model.objective.expr
 
 
-def _violates_hard_limit(problem: Problem, solution: Solution) -> bool:
+def _judged(problem: Problem, solution: Solution) -> tuple[Extremes, tuple[str, ...]]:
+    """Its extremes and the keys of the limits that bind, from one pass over the measurements."""
+    case, parts, binding = problem.case, [], set()
+    for steps, measured in solution.measured:
+        limits = (limit.part(steps) for limit in case.limits)
+        parts.append(Extremes.of(case.measurements, measured, limits))
+        for limit in case.limits:
+            if problem.limits.excess(limit, measured, steps).max() > -1e-3 * limit.typical:
+                binding.add(limit)
+    keys = (limit.guards or limit.key for limit in case.limits if limit in binding)
+    return Extremes.joined(parts), tuple(dict.fromkeys(keys))
+
+
+def _violates_hard_limit(problem: Problem, extremes: Extremes) -> bool:
     """An approximate model is judged by its own account; validation tells the rest."""
-    hard = [limit for limit in problem.case.limits if limit.hard]
-    if not (hard and problem.grid.exact):
-        return any(problem.limits.slack(limit).max() > limit.tolerance for limit in hard)
+    exact = problem.grid.exact
     return any(
-        limit.part(steps).excess(measured).max() > limit.tolerance
-        for steps, measured in solution.measured
-        for limit in hard
+        (extremes.margins[limit.key].excess if exact else problem.limits.slack(limit)).max()
+        > limit.tolerance
+        for limit in problem.case.limits
+        if limit.hard
     )
 
 
@@ -97,8 +116,9 @@ def within_limits(method: Method) -> Optimum:
             if attempt == 0 and not error.infeasible and any(limit.hard for limit in case.limits):
                 require_feasible(method)
             raise
-        if not _violates_hard_limit(method.problem, solution):
-            return _read(method, solution)
+        extremes, binding = _judged(method.problem, solution)
+        if not _violates_hard_limit(method.problem, extremes):
+            return _read(method, solution, extremes, binding)
         if attempt == 0:
             require_feasible(method)
         model.hard_penalty.value *= 30
@@ -111,10 +131,10 @@ def within_limits(method: Method) -> Optimum:
 def require_feasible(method: Method) -> None:
     log.info("Looking for the schedule that comes closest to the limits")
     closest = method.minimise(_worst_violations(method.problem), 0.01)
-    if _violates_hard_limit(method.problem, closest):
+    case = method.problem.case
+    if _violates_hard_limit(method.problem, closest.extremes(case.measurements, case.limits)):
         if not closest.optimal:
             raise SolveError("No schedule within the limits was found, nor ruled out.")
-        case = method.problem.case
         raise LimitsViolated(case, violations_of(case, closest.measured))
 
 
@@ -140,14 +160,9 @@ def _worst_violations(problem: Problem) -> Any:
     return sum(block.worst[key] / limit.typical for key, limit in hard.items()) + drift
 
 
-def _binding(problem: Problem, solution: Solution) -> Iterator[str]:
-    for steps, measured in solution.measured:
-        for limit in problem.case.limits:
-            if problem.limits.excess(limit, measured, steps).max() > -1e-3 * limit.typical:
-                yield limit.guards or limit.key
-
-
-def _read(method: Method, solution: Solution) -> Optimum:
+def _read(
+    method: Method, solution: Solution, extremes: Extremes, binding: tuple[str, ...]
+) -> Optimum:
     case, model = method.problem.case, method.problem.model
     blocks = [model.storage[unit.name] for unit in case.units]
     charge, discharge, energy = (
@@ -169,12 +184,12 @@ def _read(method: Method, solution: Solution) -> Optimum:
             voltage=solution.voltage,
             positions=solution.positions,
         ),
-        extremes=solution.extremes(case.measurements, case.limits),
+        extremes=extremes,
         objective=float(pyo.value(model.goal)),
         penalised=float(pyo.value(model.objective)),
         method=method.name,
         rounds=method.rounds,
-        binding=tuple(dict.fromkeys(_binding(method.problem, solution))),
+        binding=binding,
         notes=tuple(method.problem.grid.notes),
         solver=method,
     )

@@ -5,6 +5,7 @@ import numpy as np
 from mpstorage.case.measurements import Measured
 from mpstorage.model.problem import Problem
 from mpstorage.network.arrays import Flags, Indices
+from mpstorage.parallel.spill import read_steps
 from mpstorage.solvers.sensitivity_bounds import neighbourhoods
 
 NEAR = 2.0  # typical violations
@@ -15,16 +16,17 @@ class Cuts:
         self.problem = problem
         self._neighbourhoods: dict[str, Indices] = {}
 
-    def add(self, measured: Measured, margin: float) -> Flags:
+    def add(self, measured: Measured, margin: float, steps: range | None = None) -> Flags:
         """Write rows for the worst place of each neighbourhood that is near or past its limit.
 
         `margin` is in typical violations. Returns the steps at which a limit was passed unseen.
         """
         case, rows = self.problem.case, self.problem.limits
-        unseen = np.zeros(case.steps, bool)
+        steps = steps or range(case.steps)
+        unseen = np.zeros(len(steps), bool)
         for limit in filter(self.problem.grid.sees, case.limits):
-            excess = rows.excess(limit, measured)
-            written = rows.written[limit.key]
+            excess = rows.excess(limit, measured, steps)
+            written = read_steps(rows.written[limit.key], steps)
             violated = ~written & (excess > limit.tolerance / 10)
             unseen |= violated.any(axis=1)
             # Relieving a violation pushes other places about as far as the violation was deep.
@@ -38,7 +40,7 @@ class Cuts:
                 _, first = np.unique(self._neighbourhoods[limit.key][near], return_index=True)
                 leaders = near[np.sort(first)]
                 for place in leaders[~written[step, leaders]].tolist():
-                    rows.add(limit, step, place)
+                    rows.add(limit, steps[step], place)
         return unseen
 
 

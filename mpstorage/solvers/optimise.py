@@ -13,6 +13,7 @@ from mpstorage.errors import InfeasibleError, InputError, PowerFlowError, SolveE
 from mpstorage.solvers import complementarity
 from mpstorage.solvers.backends.ipopt import NoSolution
 from mpstorage.solvers.deadline import Deadline
+from mpstorage.solvers.flows import find_usual
 from mpstorage.solvers.hard_limits import (
     Optimum,
     active_objective,
@@ -44,6 +45,7 @@ def solving() -> Iterator[None]:
 
 def optimise(case: Case, customize: Customize | None, deadline: Deadline) -> Optimum:
     require_possible(case)
+    find_usual(case)
     try:
         return _by_any_method(case, customize, deadline)
     except InputError as error:

@@ -4,8 +4,11 @@ import numpy as np
 
 from mpstorage.case.case import Case
 from mpstorage.case.limits import Limit
+from mpstorage.case.parts import part
 from mpstorage.network.arrays import Indices, Phasors, Reals
 from mpstorage.network.sensitivity import Sensitivity
+from mpstorage.parallel.spill import by_steps, write_steps
+from mpstorage.solvers.flows import Piece, stretches, usual_pieces
 
 RELIEVABLE_SHARE = 0.7  # of the sensitivity bound, which ignores energy
 DEEPENING = 0.5  # of a typical violation: how much worse one that cannot be relieved may get
@@ -36,26 +39,34 @@ def neighbourhoods(case: Case, limit: Limit) -> Indices:
     places = np.arange(len(limit.places))
     if len(places) == 1 or limit.gauge.form == "plain" or not len(case.size_kva):
         return 0 * places
-    return (np.abs(_gradients(case, limit, [0], places)[0]) * case.size_kva).argmax(axis=1)
+    first = part(case, stretches(case)[0])
+    return (np.abs(_gradients(first, limit, [0], places)[0]) * case.size_kva).argmax(axis=1)
 
 
 def allowances(case: Case) -> dict[str, Reals]:
     """(steps, places) by which default limits give way where they are violated beyond relief."""
-    found, measured = {}, case.measurements.read_flow(case.usual_flow)
-    for limit in (limit for limit in case.limits if not (limit.stated or limit.guards)):
-        excess = limit.excess(measured)
-        steps, places = (np.flatnonzero((excess > 0).any(axis=axis)) for axis in (1, 0))
-        if not steps.size:
-            continue
-        sensitivity_bound = np.zeros_like(excess)
-        if len(case.size_kva):
-            for step, slopes in zip(
-                steps.tolist(), _gradients(case, limit, steps.tolist(), places)
-            ):
-                sensitivity_bound[step, places] = _bound(case, step, -limit.sign * slopes)
-        beyond = excess > RELIEVABLE_SHARE * sensitivity_bound
-        found[limit.key] = np.where(beyond, excess + DEEPENING * limit.typical, 0.0)
+    defaults = [limit for limit in case.limits if not (limit.stated or limit.guards)]
+    found = {}
+    for piece in usual_pieces(case) if defaults else ():
+        for limit in defaults:
+            if (allowance := _allowance(piece, limit.part(piece.steps))) is not None:
+                if limit.key not in found:
+                    found[limit.key] = by_steps(case.steps, len(limit.places), float)
+                write_steps(found[limit.key], piece.steps, allowance)
     return found
+
+
+def _allowance(usual: Piece, limit: Limit) -> Reals | None:
+    case, excess = usual.case, limit.excess(usual.measured)
+    steps, places = (np.flatnonzero((excess > 0).any(axis=axis)) for axis in (1, 0))
+    if not steps.size:
+        return None
+    sensitivity_bound = np.zeros_like(excess)
+    if len(case.size_kva):
+        for step, slopes in zip(steps.tolist(), _gradients(case, limit, steps.tolist(), places)):
+            sensitivity_bound[step, places] = _bound(case, step, -limit.sign * slopes)
+    beyond = excess > RELIEVABLE_SHARE * sensitivity_bound
+    return np.where(beyond, excess + DEEPENING * limit.typical, 0.0)
 
 
 def _bound(case: Case, step: int, gain: Phasors) -> Reals:

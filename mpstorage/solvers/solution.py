@@ -81,6 +81,24 @@ class Quantities:
             rows, problem.case.measurements.meters.take(rows), meter, steps, [v for _, _, v in made]
         )
 
+    def at(self, steps: range) -> Indices:
+        """The places of those at these steps, rising."""
+        return np.flatnonzero((self.step >= steps.start) & (self.step < steps.stop))
+
+    def among(self, values: Reals, steps: range) -> Reals:
+        """The values at these steps. Quantities that were made since have none."""
+        places = self.at(steps)
+        return values[places[places < len(values)]]
+
+    def part(self, steps: range) -> "Quantities":
+        """Those at these steps, which then count from 0."""
+        places = self.at(steps)
+        if len(places) == len(self.step) and not steps.start:
+            return self
+        used, meter = np.unique(self.meter[places], return_inverse=True)
+        step, variables = self.step[places] - steps.start, [self.variables[i] for i in places]
+        return Quantities(self.rows[used], self.meters.take(used), meter, step, variables)
+
     def exact(self, flow: Flow) -> Reals:
         return flow.read(self.meters)[self.step, self.meter]
 
@@ -90,10 +108,8 @@ class Quantities:
         table[self.step[: len(values)], self.meter[: len(values)]] = values
         return table
 
-    def prices(self, case: Case, flow: Flow, weights: Reals | None) -> Phasors | None:
+    def prices(self, case: Case, flow: Flow, weights: Reals) -> Phasors:
         """From what a unit of each quantity adds to the objective."""
-        if weights is None:
-            return None
         adjoint = Sensitivity(flow, self.meters).adjoints(self.by_step(weights, case.steps))
         rows = case.measurements.point_rows
         voltage = rows @ flow.voltage.T
@@ -104,7 +120,7 @@ class Quantities:
         factor = problem.model.scaling_factor
         values = np.array([(v.value, factor[v]) for v in self.variables], float).reshape(-1, 2)
         errors = np.abs(values[:, 0] - self.exact(flow)) * values[:, 1]
-        return self.by_step(errors, problem.case.steps).max(axis=1, initial=0)
+        return self.by_step(errors, len(flow.kept)).max(axis=1, initial=0)
 
 
 def values_of(variable: Any) -> Reals:

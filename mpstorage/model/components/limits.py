@@ -15,6 +15,7 @@ from mpstorage.case.limits import Limit
 from mpstorage.case.measurements import Measured
 from mpstorage.model.grid import ANY_VOLTAGE_PU, Grid, set_scale
 from mpstorage.network.arrays import Flags, Reals
+from mpstorage.parallel.spill import by_steps, read_steps
 
 _LIFTED = {"loading_re": "loading_squared", "negative_re": "negative_squared"}
 
@@ -32,7 +33,7 @@ class LimitRows:
             )
             for limit in case.limits
         }
-        self.written = {key: np.zeros(a.shape, bool) for key, a in self.allowance.items()}
+        self.written = {x.key: by_steps(case.steps, len(x.places), bool) for x in case.limits}
         block.slack = pyo.Var(keys, steps, bounds=(0, None), initialize=0)
         block.holds = pyo.Constraint(pyo.Any)
         block.unbalance_squared = pyo.Var(pyo.Any, dense=False)
@@ -53,7 +54,7 @@ class LimitRows:
     def excess(self, limit: Limit, measured: Measured, steps: range | None = None) -> Reals:
         """(steps, places) by how much the measurements pass what the model allows."""
         steps = steps or range(self.grid.case.steps)
-        allowed = self.allowance[limit.key][steps.start : steps.stop]
+        allowed = read_steps(self.allowance[limit.key], steps)
         return limit.part(steps).excess(measured) - allowed - self.slack(limit, steps)[:, None]
 
     def add(self, limit: Limit, step: int, place: int) -> None:

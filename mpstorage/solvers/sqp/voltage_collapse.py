@@ -17,24 +17,25 @@ class Confinement:
         self._size = np.repeat(case.size_kva, 2)
         self._failures, self._width = np.zeros(case.steps, int), np.full(case.steps, np.inf)
 
-    def _distance(self, injections: Phasors) -> Reals:
-        apart = (injections - self._problem.case.usual).view(float) / self._size
-        return np.abs(apart).max(axis=1, initial=0)
+    def _distance(self, injections: Phasors, usual: Phasors) -> Reals:
+        return np.abs((injections - usual).view(float) / self._size).max(axis=1, initial=0)
 
     def binding(self, injections: Phasors) -> list[int]:
-        return np.flatnonzero(self._distance(injections) > 0.99 * self._width).tolist()
+        distance = self._distance(injections, self._problem.case.usual)
+        return np.flatnonzero(distance > 0.99 * self._width).tolist()
 
-    def retreat(self, injections: Phasors, failed: Flags) -> Phasors | None:
-        """The dispatch drawn back into the boxes, if these failures narrow any."""
-        self._failures += failed
-        if not (confined := failed & (self._failures > FREE_FAILURES)).any():
+    def retreat(self, injections: Phasors, failed: Flags, steps: range) -> Phasors | None:
+        """The dispatch at these steps drawn back into the boxes, if these failures narrow any."""
+        case, span = self._problem.case, slice(steps.start, steps.stop)
+        self._failures[span] += failed
+        if not (confined := failed & (self._failures[span] > FREE_FAILURES)).any():
             return None
-        case = self._problem.case
-        self._width[confined] = RETREAT * self._distance(injections)[confined]
-        for (injection, step), pair in self._problem.grid.injections.items():
-            if confined[step]:
-                usual = complex(case.usual[step, injection])
-                room = float(self._width[step] * case.size_kva[injection])
-                for variable, at in zip(pair, (usual.real, usual.imag)):
+        usual, width = case.usual[span], self._width[span]
+        width[confined] = RETREAT * self._distance(injections, usual)[confined]
+        for t in np.flatnonzero(confined).tolist():
+            for injection, kva in enumerate(usual[t].tolist()):
+                room = float(width[t] * case.size_kva[injection])
+                pair = self._problem.grid.injections[injection, steps[t]]
+                for variable, at in zip(pair, (kva.real, kva.imag)):
                     variable.bounds = np.clip([at - room, at + room], *variable.bounds).tolist()
-        return injections + (1 - RETREAT) * confined[:, None] * (case.usual - injections)
+        return injections + (1 - RETREAT) * confined[:, None] * (usual - injections)
