@@ -108,7 +108,7 @@ def _read_prices(path: Path, steps: int) -> tuple[NDArray[Any], list[str]]:
 def _mapped(path: Path) -> NDArray[Any]:
     values: Any = npy.open_memmap(path, "r")
     values.of_file = path.stat()
-    return values  # type: ignore[no-any-return]
+    return values
 
 
 def unchanged(frames: Frames, folder: Path) -> list[str]:

@@ -1,6 +1,5 @@
 """The feeder without storage in OpenDSS, which is what the saving is measured from."""
 
-from collections import ChainMap
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -110,7 +109,8 @@ class Baseline:
         script.setup += [
             f"Disable {case.feeder.dss_name(d.name)}" for d in case.feeder.devices if d.replaced
         ]
-        for name, kva in ChainMap(self.dispatch, case.power).items():  # type: ignore[arg-type]
+        for name in case.power:
+            kva = self.dispatch[name] if name in self.dispatch else case.power[name]
             script.set_power(case.feeder.dss_name(name), kva[steps])
         for source in case.feeder.sources:
             script.edit(circuit.sources[source.name], {"pu": source.levels(case.sample)[steps]})

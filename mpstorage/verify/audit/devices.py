@@ -117,8 +117,8 @@ def part_findings(case: Case, part: Case, steps: range) -> Iterator[Finding]:
         if (key := (id(series), id(cut := part.profiles.get(name)))) not in pairs:
             pairs[key] = f"the profile of {name}", cut, series
     for shape, means in case.sample.read.items():
-        for k, (cut, series) in enumerate(zip(shape.on(own), means)):
-            pairs[shape, k] = f"the means of {shape.name}", cut, series
+        for k, pair in enumerate(zip(shape.on(own), means)):
+            pairs[shape, k] = f"the means of {shape.name}", *pair
     for port, kva in case.unequal.items():
         pairs[port] = "the phases of a metered load", part.unequal.get(port), kva
     pairs["added"] = "the added PV and load", part.added.power, case.added.power

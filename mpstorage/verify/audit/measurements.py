@@ -7,9 +7,10 @@ from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from mpstorage.case.case import Case
-from mpstorage.network.arrays import Indices, Phasors, Reals
+from mpstorage.network.arrays import Indices, Phasors, Reals, Sparse
 from mpstorage.network.circuit import GROUND
 from mpstorage.verify.audit.datasheet import Datasheet
 
@@ -37,9 +38,13 @@ class Layout:
         return [name for name in elements if name in self.network.element_index]
 
     @cached_property
-    def lossy(self) -> Indices:
-        branches = self.present(self.sheet.branches)
-        return np.sort(np.array([c for name in branches for c in self.conductors(name)], int))
+    def lossy(self) -> Sparse:
+        """(nodes, conductors) adds up the currents into the branches at each node."""
+        nodes, branches = self.network.conductor_node, self.present(self.sheet.branches)
+        into = np.array([c for name in branches for c in self.conductors(name)], int)
+        into = into[nodes[into] != GROUND]
+        shape = (len(self.network), len(nodes))
+        return sparse.csr_array((np.ones(len(into)), (nodes[into], into)), shape)
 
     @cached_property
     def thermal_stated(self) -> bool:
@@ -129,7 +134,8 @@ class EngineMeasurements:
         return {name: -self._into(self.layout.conductors(name)) for name in sources}
 
     def losses_kw(self) -> Reals:
-        return self._into(self.layout.lossy).real
+        drawn = self.layout.lossy @ self.current.T
+        return np.einsum("nt,nt->t", self.voltage.T, np.conj(drawn)).real
 
     def end_kva(self, branch: str) -> Reals:
         """The larger of the apparent powers at its two ends."""
