@@ -142,7 +142,8 @@ def remarks(result: Result) -> Iterator[str]:
     if (held := result.limit_cost) and held["cost"] >= 0.005:
         names = " and ".join(LIMIT_NAMES[key].lower() for key in held["limits"])
         limits, them = ("limits", "them") if len(held["limits"]) > 1 else ("limit", "it")
-        left = result.limits.query("run == @RUNS[1] and steps_broken > 0").limit
+        rows = result.limits
+        left = rows.limit[(rows.run == RUNS[1]) & (rows.steps_broken > 0)]
         how = ", as far as storage can," if left.isin(held["limits"]).any() else ""
         least = "" if held["optimal"] else "at least "
         yield (

@@ -19,7 +19,7 @@ class OpenDssFeeder(Feeder):
         if self.recording is not None:
             play(engine, self.recording)
             return self
-        recorded = copy(self)
+        recorded = copy(self)  # and below, with what is cached
         vars(recorded).update(vars(self), recording=load(engine, self.path).recording())
         return recorded
 
