@@ -184,8 +184,8 @@ FAULTS = {
             "converter balance",
         ),
         "solver's stale voltages": (
-            "                self._flow.voltage,\n",
-            "                case.usual_flow.voltage,\n",
+            "            flows.voltage,\n",
+            "            flows.case.usual_flow.voltage,\n",
             "voltage",
         ),
     },
@@ -226,8 +226,8 @@ FAULTS = {
             "cost",
         ),
         "dispatch without storage": (
-            "measured, injections = best.under(case.limits).extremes, best.solution.injections",
-            "measured = best.under(case.limits).extremes",
+            "measured, injections = best.extremes, best.solution.injections",
+            "measured = best.extremes",
             "power without storage",
         ),
         "sign of added load": ('(-1 if asked.kind == "pv" else 1)', "-1", "added PV and load"),
