@@ -48,7 +48,8 @@ def through(
         ),
     )
     total = last + outputs.shape[0]
-    matrix = sparse.csr_array((values.astype(dtype), (rows, columns)), shape=(total, total))
+    places = rows.astype(np.int32), columns.astype(np.int32)
+    matrix = sparse.csr_array((values.astype(dtype), places), shape=(total, total))
 
     def multiply(vectors: Phasors) -> Phasors:
         work = np.empty((total, math.prod(vectors.shape[:-1])), dtype)
