@@ -35,6 +35,7 @@ class Interior:
     jacobian: Jacobian
     slope: Jacobian  # of the objective
     system: NewtonSystem
+    bound: Reals
 
     def __init__(self, sub: Subproblem, before: "Interior | None" = None) -> None:
         """`before` is for the same rows, variables and objective. Its analysis is taken over."""
@@ -50,7 +51,6 @@ class Interior:
         ):
             raise Unsuitable
         self.sub, self.network, width = sub, network, len(size)
-        self._grown = before is None
         if before is not None:
             self.rows, self.objective = before.rows, before.objective
             self.jacobian, self.slope, self.system = before.jacobian, before.slope, before.system
@@ -83,6 +83,7 @@ class Interior:
         self.summed = abs(self.spread)
         self.bound = np.concatenate([upper[equal], upper[below], -lower[above]])
         self.sides = slice(len(equal), None)
+        self._same_rows: bool = before is not None and len(before.bound) == len(which)
 
         scale = (size * self.free)[network.columns]
         slopes = scale[network.step]
@@ -214,7 +215,7 @@ class Interior:
             return np.minimum(gap, 5 * COLD_BARRIER / y[sides]), y
         y = self.pick @ duals
         pressed = np.maximum(y[sides], 0)
-        barrier = barrier if self._grown else max(barrier / 10, 1e-9)
+        barrier = max(barrier / 10, 1e-9) if self._same_rows else barrier
         gap = np.maximum(np.abs(gap), barrier / np.maximum(pressed, barrier**0.5 / room))
         y[sides] = np.maximum(pressed, barrier / gap)
         return gap, y
