@@ -10,7 +10,7 @@ from mpstorage.case.limits import Limit
 from mpstorage.dispatch.idle import idle_extremes
 from mpstorage.dispatch.live_controls import Plan
 from mpstorage.dispatch.task import Task
-from mpstorage.dispatch.windows.chain import in_windows
+from mpstorage.dispatch.windows.chain import in_windows, relieved_in_windows
 from mpstorage.dispatch.windows.seams import can_cut
 from mpstorage.dispatch.windows.solver import Means
 from mpstorage.errors import InfeasibleError
@@ -53,6 +53,20 @@ def planned(
     added = tuple(guards(idle, enforced.limits, before))
     task = Task(None if limits is None else enforced.limits, added, price_limits=price_limits)
     return _solved(idle, task, customize, before, means)
+
+
+def require_schedule(idle: Case, means: Means, limits: Sequence[Limit]) -> None:
+    """Raises as `planned` does. Where the units may rest, windows that meet the limits while
+    they do are taken to have a schedule.
+    """
+    may_rest = idle.study.operation.pv_band is None and not any(
+        unit.external_kw.any() or unit.spec.self_discharge_percent_per_day for unit in idle.units
+    )
+    if may_rest and can_cut(idle):
+        before = idle_extremes(idle.with_limits(limits), means.pool)
+        if relieved_in_windows(idle, Task(tuple(limits)), before, means):
+            return
+    planned(idle, None, means, limits)
 
 
 def _solved(

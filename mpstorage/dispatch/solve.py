@@ -129,6 +129,7 @@ def solve_case(
         certificate=None if no_bound else bound or None,
         cost_without_storage=cost_before,
         limit_cost=held,
+        seams=plan.seams and plan.seams._asdict(),
         objective=optimum.objective,
         _plain_objective=customize is None and limits is None and _is_plain(study),
         method=optimum.method,

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import combinations
 from typing import NamedTuple
 
@@ -13,10 +12,9 @@ from scipy import sparse
 from mpstorage.case.case import Case
 from mpstorage.case.placement import ALL_PHASES, Unit, find_bus, place
 from mpstorage.errors import InputError
-from mpstorage.network.arrays import Flags, Indices, Phasors, Reals
+from mpstorage.network.arrays import Flags, Indices, Reals
 from mpstorage.network.reduction import factorise
 from mpstorage.network.topology import phase_name
-from mpstorage.planning.marginal import values_per_kva
 from mpstorage.storage.unit import Storage
 
 UNUSED = -1
@@ -42,18 +40,6 @@ class Places:
     all: list[Place]
     points: Indices  # (3, places) among the measurements', or UNUSED
     fits: Flags
-
-    def values_per_kva(
-        self, prices: Phasors, among: Indices, network: Reals | None = None
-    ) -> Reals:
-        points = self.points[:, among]
-        own_prices, own_pu = (values.T[points].swapaxes(1, 2) for values in (prices, self._pu))
-        return values_per_kva(self.case, self.unit, own_prices, own_pu, points != UNUSED, network)
-
-    @cached_property
-    def _pu(self) -> Reals:
-        """(steps, points) with the storage idle."""
-        return np.abs(self.case.measurements.point_rows @ self.case.usual_flow.voltage.T).T
 
     def resistances(self, among: Indices) -> Reals:
         """What each meets in the network, on the rating of one of the unit's phases."""

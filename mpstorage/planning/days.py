@@ -1,6 +1,7 @@
 """Representative days: which to solve, and how often each counts in a year."""
 
 from dataclasses import dataclass, replace
+from itertools import chain
 
 import numpy as np
 import pandas as pd
@@ -68,7 +69,7 @@ def _split(case: Case, notes: list[str]) -> Indices:
 def year_of(case: Case, asked: Size, notes: list[str]) -> Year:
     """Days are compared by load, generation and prices, each over its own spread."""
     steps, kw = _split(case, notes), np.zeros((2, case.steps))
-    for kva in (*case.power.values(), case.added.power.sum(axis=1)):
+    for kva in chain(case.power.values(), [case.added.power.sum(axis=1)]):
         kw += kva.real.clip(0), kva.real.clip(None, 0)
     series = [values[steps] for values in (*kw, case.price, case.export_price)]
     features = np.hstack([values / (values.std() if np.ptp(values) else 1) for values in series])

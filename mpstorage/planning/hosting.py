@@ -13,7 +13,7 @@ from mpstorage.case.case import Case
 from mpstorage.case.limits import LIMIT_NAMES, Limit, Margins
 from mpstorage.dispatch.idle import idle_extremes
 from mpstorage.dispatch.live_controls import with_idle_controls
-from mpstorage.dispatch.plans import means_for, planned
+from mpstorage.dispatch.plans import means_for, require_schedule
 from mpstorage.errors import (
     InfeasibleError,
     InputError,
@@ -47,6 +47,7 @@ class _Job:
     study: Study  # with its units as in this variant
     new: Added
     start_kw: float = 0.0
+    pool: Workers | None = None  # for the windows of a long horizon
 
     def case(self, kw: float) -> Case:
         return build_case(self.study.replace(added=[*self.study.added, self.new.replace(kw=kw)]))
@@ -77,7 +78,9 @@ def hosting(study: Study, *, workers: Where = None) -> Answer:
     notes += dict.fromkeys(note for _, result in checked for note in result)
     if not case.units:
         notes.append("The study has no storage. Add a [[storage]] to compare converters.")
-    with Workers(workers) as pool:
+    with Workers(workers) as everyone:
+        pool, inner = jobs.division(case, everyone)
+        plain = [replace(job, pool=inner) for job in plain]
         found = {
             (job.new.bus, "none"): alone
             for job, alone in zip(plain, pool.map(_capacity, plain, "Without storage"))
@@ -87,6 +90,7 @@ def hosting(study: Study, *, workers: Where = None) -> Answer:
                 whole.replace(storage=[spec.replace(control=control) for spec in units]),
                 job.new,
                 found[job.new.bus, "none"][0]["capacity_kw"],
+                inner,
             )
             for job in plain
             for control in (CONTROLS if case.units else ())
@@ -165,13 +169,13 @@ def _violated(limits: Sequence[Limit], error: LimitsViolated) -> _Trial:
     return _Trial(False, worst.excess / limit.typical, binding)
 
 
-def _try(case: Case, limits: Sequence[Limit]) -> _Trial:
+def _try(case: Case, limits: Sequence[Limit], pool: Workers | None) -> _Trial:
     try:
-        with means_for(case) as means:
+        with means_for(case, pool) as means:
             idle = with_idle_controls(case)[0]
             if not _movable(case):
-                return _judged(limits, idle_extremes(idle.with_limits(limits)).margins)
-            planned(idle, None, means, limits)
+                return _judged(limits, idle_extremes(idle.with_limits(limits), pool).margins)
+            require_schedule(idle, means, limits)
     except TimeLimitError:
         raise
     except SolveError as error:
@@ -182,9 +186,9 @@ def _try(case: Case, limits: Sequence[Limit]) -> _Trial:
     return _Trial(True)
 
 
-def _limits(today: Case) -> tuple[list[Limit], str]:
+def _limits(today: Case, pool: Workers | None) -> tuple[list[Limit], str]:
     """All made hard. Those that cannot be met today are eased: the study's hard ones last."""
-    margins = idle_extremes(with_idle_controls(today)[0]).margins
+    margins = idle_extremes(with_idle_controls(today)[0], pool).margins
     worst = {limit.key: margins[limit.key].by_place + limit.tolerance for limit in today.limits}
     violated = [limit for limit in today.limits if worst[limit.key].max() > limit.tolerance]
     choices = [
@@ -197,7 +201,7 @@ def _limits(today: Case) -> tuple[list[Limit], str]:
             jobs.hardened(limit.widened(worst[limit.key].clip(0)) if limit.key in eased else limit)
             for limit in today.limits
         ]
-        if _try(today, limits).holds:
+        if _try(today, limits, pool).holds:
             return limits, ", ".join(eased)
     raise InfeasibleError(
         "No schedule is possible even before anything is added. `mpstorage run` says why."
@@ -206,35 +210,35 @@ def _limits(today: Case) -> tuple[list[Limit], str]:
 
 def _capacity(job: _Job) -> tuple[dict[str, Any], Result]:
     today, trials = job.case(0.0), dict[float, _Trial]()
-    limits, eased = _limits(today)
+    limits, eased = _limits(today, job.pool)
     added = np.abs(today.added.power.real).sum(axis=1)
     peak = max(float(sum((np.abs(kva.real) for kva in today.power.values()), added).max()), 10.0)
 
     def trial(kw: float) -> tuple[bool, float | None]:
         if kw not in trials:
-            trials[kw] = _try(job.case(kw), limits)
+            trials[kw] = _try(job.case(kw), limits, job.pool)
         return trials[kw].holds, trials[kw].violation
 
     live, movable = bool(today.switched or today.followed), _movable(today)
     start = max(FIRST * peak, job.start_kw) + float(sum(unit.total_kva for unit in today.units))
     growth = CAREFUL_GROWTH if live and not movable else GROWTH
     kw, above = threshold(trial, start, growth, LEAST * peak, MOST * peak, recheck=not movable)
-    result = jobs.validated(job.case(kw), limits)
+    result = jobs.validated(job.case(kw), limits, pool=job.pool)
     binding = (NO_LIMIT, "", -1) if above is None else trials[above].binding
     confirmed = jobs.passed([result])
     if not movable and above is not None:
-        confirmed &= _breaks(job.case(max(BEYOND * kw, above)), limits)
+        confirmed &= _breaks(job.case(max(BEYOND * kw, above)), limits, job.pool)
     row = {"capacity_kw": kw, **dict(zip(("limit", "place", "step"), binding))}
     return row | {"eased_limits": eased, "confirmed": confirmed}, result
 
 
-def _breaks(case: Case, limits: Sequence[Limit]) -> bool:
+def _breaks(case: Case, limits: Sequence[Limit], pool: Workers | None) -> bool:
     """By the engine's own numbers."""
     try:
-        result = jobs.validated(case, ())
+        result = jobs.validated(case, (), pool=pool)
     except SolveError:  # there is no power flow, which is the worst violation of all
         return True
-    found = validate_on(case, result, limits).limits
+    found = validate_on(case, result, limits, pool).limits
     return any(
         limit.sign * (found.worst[limit.key] - found.bound[limit.key]) > 0 for limit in limits
     )

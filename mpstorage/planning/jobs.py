@@ -10,8 +10,10 @@ from mpstorage.case.assembly import storage_of
 from mpstorage.case.case import Case
 from mpstorage.case.limits import Limit
 from mpstorage.dispatch.solve import solve_case
+from mpstorage.dispatch.windows.seams import can_cut
 from mpstorage.errors import amount
 from mpstorage.feeder.interface import Feeder
+from mpstorage.parallel.workers import Workers
 from mpstorage.resolve.settle import checked, resolve
 from mpstorage.results.result import Result
 from mpstorage.solvers.methods import Customize
@@ -28,12 +30,22 @@ def exact_case(study: Study, notes: list[str]) -> tuple[Case, Study]:
     return case, case.study.replace(feeder=case.feeder.portable(), storage=storage_of(case.study))
 
 
+def division(case: Case, pool: Workers) -> tuple[Workers, Workers | None]:
+    """Who shares a question's solves, and who each solve's windows. A long horizon has more
+    windows than there are solves, and results that are too large to send.
+    """
+    return (Workers(1), pool) if can_cut(case) else (pool, None)
+
+
 def validated(
-    case: Case, limits: Sequence[Limit] | None = None, customize: Customize | None = None
+    case: Case,
+    limits: Sequence[Limit] | None = None,
+    customize: Customize | None = None,
+    pool: Workers | None = None,
 ) -> Result:
     """Solved within `limits`, and held to them by the engine. The feeder is left behind."""
-    result = solve_case(case, customize, limits)
-    validate_on(case, result, limits)
+    result = solve_case(case, customize, limits, pool=pool)
+    validate_on(case, result, limits, pool)
     return replace(result, study=result.study.replace(feeder=case.feeder.path))
 
 

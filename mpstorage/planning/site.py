@@ -48,19 +48,22 @@ def site(study: Study, *, workers: Where = None) -> Answer:
     with Workers(workers) as pool:
         search = Search(whole, places, pool)
         chosen = search.best(_own_place(places))
-    if all(outcome.failure for sites, outcome in search.solved.items() if sites):
-        raise InfeasibleError(
-            next(outcome.failure for outcome in search.solved.values() if outcome.failure)
-        )
-    table = _table(search, chosen)
-    best = table[table.chosen].iloc[0]
-    try:
-        result = jobs.at_home(jobs.validated(build_case(search.study_with(chosen))), home)
-    except InfeasibleError as error:
-        raise InfeasibleError(
-            f"None of the {len(table) - 1} sites solved meets the limits; {best.buses} "
-            f"comes closest. Raise site.sites or site.solves, or use a larger unit.\n{error}"
-        ) from None
+        if all(outcome.failure for sites, outcome in search.solved.items() if sites):
+            raise InfeasibleError(
+                next(outcome.failure for outcome in search.solved.values() if outcome.failure)
+            )
+        table = _table(search, chosen)
+        best = table[table.chosen].iloc[0]
+        try:
+            result = jobs.at_home(
+                jobs.validated(build_case(search.study_with(chosen)), pool=pool), home
+            )
+        except InfeasibleError as error:
+            raise InfeasibleError(
+                f"None of the {len(table) - 1} sites solved meets the limits; {best.buses} "
+                f"comes closest. Raise site.sites or site.solves, or use a larger unit.\n{error}"
+            ) from None
+        ranking = _ranking(search)
     if search.cut_short:
         notes.append(
             f"The search stopped at site.solves = {whole.site.solves}, while the prices left room "
@@ -73,7 +76,7 @@ def site(study: Study, *, workers: Where = None) -> Answer:
         feeder=case.feeder.name,
         conclusion=_conclusion(search, chosen, best),
         numbers={"sites": len(chosen), "value": float(best.value), "cost": result.cost},
-        tables={"site": table, "ranking": _ranking(search)},
+        tables={"site": table, "ranking": ranking},
         results={"best": result},
         passed=jobs.passed([result]),
         notes=tuple(notes),
@@ -126,7 +129,7 @@ def _ranking(search: Search) -> pd.DataFrame:
     table = pd.DataFrame(
         [(place.bus, place.phases) for place in places.all], columns=["bus", "phases"]
     )
-    table["value_per_kva"] = places.values_per_kva(prices, np.arange(len(table)))
+    table["value_per_kva"] = search.values.per_kva(prices, np.arange(len(table)))
     table["unit_fits"] = places.fits
     return table.sort_values("value_per_kva", ascending=False, kind="stable", ignore_index=True)
 

@@ -24,7 +24,8 @@ from mpstorage.model.components.objective import (
 from mpstorage.network.arrays import Phasors
 from mpstorage.parallel.workers import Workers
 from mpstorage.planning.candidates import Places
-from mpstorage.planning.jobs import violated_names
+from mpstorage.planning.jobs import division, violated_names
+from mpstorage.planning.site_values import Values
 from mpstorage.study.schema import Study
 
 BATCH = 2  # not the number of workers, so that the answer does not depend on that
@@ -45,11 +46,11 @@ class Outcome:
     failure: str = ""
 
 
-def _solve(job: tuple[Study, Positions, dict[str, float]]) -> Outcome:
-    study, positions, prices = job
+def _solve(job: tuple[Study, Positions, dict[str, float], Workers | None]) -> Outcome:
+    study, positions, prices, pool = job
     idle = build_case(study).with_positions(positions)
     limits = [replace(limit, price=prices.get(limit.key, limit.price)) for limit in idle.limits]
-    with means_for(idle) as means:
+    with means_for(idle, pool) as means:
         best = planned(idle, None, means, limits).optimum
         margins, found = best.extremes.margins, best.prices()
     stand, hours = standing(idle.limits, margins), idle.timeline.weights
@@ -65,10 +66,12 @@ class Search:
     def __init__(self, study: Study, places: Places, pool: Workers) -> None:
         """`study` has the unit that is to be placed."""
         case = places.case
-        self.places, self._study, self._pool = places, study, pool
+        self.places, self._study = places, study
+        self._pool, self._inner = division(case, pool)
         self.solved: dict[Sites, Outcome] = {}
         self.cut_short = False
         self._positions = with_idle_controls(case)[0].positions
+        self.values = Values(places, self._inner)
         dearer = HARD_LIMIT_PENALTY / DEFAULT_LIMIT_PENALTY
         self._prices = {
             limit.key: dearer * violation_price(case, limit) for limit in case.limits if limit.hard
@@ -100,7 +103,7 @@ class Search:
     def solve(self, wanted: Sequence[Sites]) -> None:
         new = [sites for sites in wanted if sites not in self.solved]
         work = (
-            (n, (self.study_with(unit), self._positions, self._prices))
+            (n, (self.study_with(unit), self._positions, self._prices, self._inner))
             for n, unit in enumerate(new)
         )
         for number, outcome in sorted(
@@ -160,7 +163,7 @@ class Search:
             return
         among = np.array([*hope, *([] if moved is None else [moved])], int)
         extra = self._resistance[among] - (0 if moved is None else self._resistance[moved])
-        earns = places.unit.total_kva * places.values_per_kva(outcome.prices, among, extra.clip(0))
+        earns = places.unit.total_kva * self.values.per_kva(outcome.prices, among, extra.clip(0))
         level = self._penalised(sites) + (0 if moved is None else earns[-1])
         hope.update(
             {site: max(value, level - gain) for (site, value), gain in zip(hope.items(), earns)}

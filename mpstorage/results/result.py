@@ -111,6 +111,7 @@ class Result(Displayed):
 
     fallback_steps: tuple[int, ...] = ()  # of a simulation
     limit_cost: dict[str, Any] | None = None  # what the limits that bind take from the saving
+    seams: dict[str, float] | None = None  # if it was solved in windows: how many, and at what cost
     certificate: Certificate | None = None
     validation: Validation | None = None  # set by `validate`
     _plain_objective: bool = False  # it is known to be the study's, on the exact model
@@ -187,6 +188,7 @@ def write_files(result: Result, stage: Path, folder: Path) -> None:
         "formulation": result.study.formulation,
         "saving": result.saving,
         "limit_cost": result.limit_cost,
+        "seams": result.seams,
         "certificate": result.certificate,
         "validation": judged,
         "seconds": result.seconds | {"validate": verdict and verdict.seconds},
@@ -213,6 +215,7 @@ def load_result(folder: str | Path, feeder: str | Path | None = None) -> Result:
         parts: dict[str, Any] = {key: summary[key] for key in _IN_SUMMARY} | {
             "notes": tuple(summary["notes"]),
             "limit_cost": summary.get("limit_cost"),
+            "seams": summary.get("seams"),
             "fallback_steps": tuple(summary["fallback_steps"]),
             "certificate": (bound := summary["certificate"])
             and Certificate(**bound | {"conditions": tuple(bound["conditions"])}),

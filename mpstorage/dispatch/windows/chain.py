@@ -40,6 +40,13 @@ def in_windows(case: Case, task: Task, idle: Extremes, means: Means) -> Plan | N
     return _Chain(case, task, idle, means, energy).plan()
 
 
+def relieved_in_windows(case: Case, task: Task, idle: Extremes, means: Means) -> bool:
+    """Whether the windows that violate hard limits when idle have schedules between their seams."""
+    require_possible(case)
+    energy = seams.first_energies(case, idle, means.pool)
+    return energy is not None and _Chain(case, task, idle, means, energy).relieves()
+
+
 class _Chain:
     def __init__(self, case: Case, task: Task, idle: Extremes, means: Means, energy: Reals) -> None:
         self._case, self._idle, self._pool, self._energy = case, idle, means.pool, energy
@@ -75,6 +82,14 @@ class _Chain:
             self._mend(done, costs)
         log.info("Solving the horizon as one problem")
         return None
+
+    def relieves(self) -> bool:
+        windows = map(self._window, filter(self._solver.is_suspect, seams.windows_of(self._cuts)))
+        try:
+            self._solver.solve(list(windows))
+        except TooTight:
+            return False
+        return True
 
     def _solved(self) -> tuple[list[Done], float]:
         windows = [self._window(steps) for steps in seams.windows_of(self._cuts)]

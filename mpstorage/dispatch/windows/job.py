@@ -106,17 +106,19 @@ def _attempted(job: Job) -> tuple[Solved, ByNode] | Unsolved:
     return Unsolved()
 
 
-def _held(job: Job, free: bool = False) -> Case:
-    def at_seams(unit: Unit, first: float, last: float) -> Unit:
-        if not np.isnan(first):
-            unit = replace(unit, initial_kwh=first, free_start=free)
-        if np.isnan(last):
-            return unit
-        spec = unit.spec.replace(final="free" if free else "fixed", **_NO_VALUE)
-        return replace(unit, spec=spec, final_kwh=last)
+def between_seams(unit: Unit, first_kwh: float, last_kwh: float, free: bool = False) -> Unit:
+    """Where an energy is NaN there is no seam. At `free` seams any energy will do."""
+    if not np.isnan(first_kwh):
+        unit = replace(unit, initial_kwh=first_kwh, free_start=free)
+    if np.isnan(last_kwh):
+        return unit
+    spec = unit.spec.replace(final="free" if free else "fixed", **_NO_VALUE)
+    return replace(unit, spec=spec, final_kwh=last_kwh)
 
+
+def _held(job: Job, free: bool = False) -> Case:
     ends = zip(job.case.units, job.first_kwh.tolist(), job.last_kwh.tolist())
-    return job.case.with_units(tuple(at_seams(*unit) for unit in ends))
+    return job.case.with_units(tuple(between_seams(*unit, free=free) for unit in ends))
 
 
 def _read(job: Job, plan: Plan, deadline: Deadline) -> tuple[Solved, ByNode]:

@@ -72,11 +72,14 @@ class WindowSolver:
         enforced = [(limit.key, limit.stated, limit.price) for limit in task.enforced(case)]
         self._label = repr((enforced, task.plain, [unit.status.sum() for unit in case.units]))
 
+    def is_suspect(self, steps: range) -> bool:
+        return bool(self._violated[steps].any())
+
     def solve(self, windows: Sequence[Window]) -> list[Done]:
         """Those that could be infeasible go first. If one is, no other kind is begun."""
         keys, kept = [self._key(window) for window in windows], self._means.kept
         found = {n: kept.get(key, _KINDS) for n, key in enumerate(keys)}
-        suspects = {n for n, w in enumerate(windows) if self._violated[w.steps].any()}
+        suspects = {n for n, w in enumerate(windows) if self.is_suspect(w.steps)}
         todo = sorted((n for n in found if found[n] is None), key=lambda n: n not in suspects)
         unsolved: dict[int, Unsolved] = {}
 
