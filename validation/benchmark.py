@@ -31,12 +31,15 @@ class Cost(NamedTuple):
 
 
 def whole(*arguments: object) -> Cost:
-    """Wall time and peak memory of a Python process, from start to exit."""
+    """Wall time of a Python command from start to exit, and peak memory of its largest process."""
     started, peak = time.perf_counter(), 0
     process = psutil.Popen([sys.executable, *map(str, arguments)], stdout=subprocess.DEVNULL)
+    family, listed = [process], started
     while process.poll() is None:
         with suppress(psutil.NoSuchProcess):
-            peak = max(peak, process.memory_info().rss)
+            if time.perf_counter() > listed + 1:
+                family, listed = [process, *process.children(recursive=True)], time.perf_counter()
+            peak = max(peak, *(member.memory_info().rss for member in family))
         time.sleep(0.02)
     if process.returncode:
         sys.exit(f"Failed: {arguments}")

@@ -65,3 +65,15 @@ def day(steps: int) -> tuple[list[float], list[float]]:
     hour = (np.arange(steps) + 0.5) * 24 / steps
     load = 0.45 + 0.2 * np.exp(-(((hour - 8) / 2) ** 2)) + 0.55 * np.exp(-(((hour - 19) / 3) ** 2))
     return (load + 0.02 * np.sin(hour)).tolist(), (160 * load - 30 + 3 * np.cos(hour)).tolist()
+
+
+def year(steps: int, days: int = 365) -> tuple[list[float], list[float]]:
+    """Such days one after another, with seasons, weekends and weather to lower their load."""
+    random, (load, _) = np.random.default_rng(0), day(steps // days)
+    date = np.arange(steps) * days / steps
+    weather = np.interp(date, np.arange(0, days + 3, 3), random.random(len(range(0, days + 3, 3))))
+    share = 0.8 + 0.1 * np.cos(2 * np.pi * date / 365) + 0.1 * weather - 0.05 * (date % 7 >= 5)
+    scale = np.tile(load, days) * share
+    return scale.round(4).tolist(), (160 * scale - 25 + random.normal(0, 3, steps)).round(
+        2
+    ).tolist()

@@ -29,6 +29,14 @@ RECIPES = {
         "123Bus/IEEE123Master.dss", (0.985, 1.08), 150, 4, ("48", "65", "76", "93", "105")
     ),
     "european_lv": Recipe("LVTestCase/Master.dss", (1.0, 1.06), 4, 3, load_edit="kw=2.5 pf=0.95"),
+    "ckt5": Recipe(
+        "ckt5/Master_ckt5.dss",
+        (0.96, 1.07),
+        400,
+        4,
+        ("28243", "52524", "93587"),
+        "status=variable",
+    ),
     "ieee8500": Recipe(
         "8500-Node/Master-unbal.dss",
         (0.9, 1.15),
@@ -47,16 +55,17 @@ Set controlmode=off loadmult=1
 """
 
 
-def write(name: str, folders: Sequence[Path], out: Path) -> Path:
+def write(name: str, folders: Sequence[Path], out: Path, days: int = 1) -> Path:
     """The study file, beside a script that loads the public one."""
     feeder, steps = name.rsplit("_", 1)
-    recipe, (load, price) = RECIPES[feeder], generated.day(int(steps))
+    recipe = RECIPES[feeder]
+    load, price = generated.day(int(steps)) if days == 1 else generated.year(int(steps), days)
     held = _HELD.format(script=clones.find(folders, recipe.script), edit=recipe.load_edit)
     (script := out / f"{feeder}.dss").write_text(held, encoding="utf-8")
     low, high = recipe.voltage_pu
     tables: list[tuple[str, dict[str, object]]] = [
         ("", {"feeder": script.name}),
-        ("[horizon]", {"step_minutes": 1440 / int(steps)}),
+        ("[horizon]", {"step_minutes": 1440 * days / int(steps)}),
         ("[profiles]", {"load_scale": load, "price": price}),
         ("[limits]", {"v_min_pu": low, "v_max_pu": high, "thermal": False}),
     ]
@@ -68,11 +77,15 @@ def write(name: str, folders: Sequence[Path], out: Path) -> Path:
         ("[[storage]]", {"name": f"unit{number}", "bus": bus, "phases": phases, **unit})
         for number, (bus, phases) in enumerate(places, 1)
     ]
+    return write_tables(out / f"{name}.toml", tables)
+
+
+def write_tables(path: Path, tables: Sequence[tuple[str, dict[str, object]]]) -> Path:
     text = "\n".join(
         "".join([f"{head}\n", *(f"{key} = {json.dumps(value)}\n" for key, value in keys.items())])
         for head, keys in tables
     )
-    (path := out / f"{name}.toml").write_text(text.lstrip(), encoding="utf-8")
+    path.write_text(text.lstrip(), encoding="utf-8")
     return path
 
 

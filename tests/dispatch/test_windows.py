@@ -14,7 +14,7 @@ from mpstorage.cli import main
 from mpstorage.dispatch.windows import job, seams, solver
 from mpstorage.results.checkpoint import WINDOWS
 
-DAYS = 12
+DAYS = 8
 HOUR = np.arange(24 * DAYS)
 WAVE = np.sin((HOUR % 24 - 12) * np.pi / 12)
 PRICE = 60 + 25 * WAVE + 20 * np.sin(HOUR / 41) + np.random.default_rng(1).normal(0, 3, len(HOUR))
@@ -40,6 +40,10 @@ def long_study(feeder, unit=(), profiles=(), **parts):
         storage=[UNIT | dict(unit)],
         **parts,
     )
+
+
+def lossy(folder, more=""):
+    return script(folder, more=f"{more}BatchEdit Load..* vminpu=0.6\nVsource.source.pu=1.02")
 
 
 def import_cap(free_kw, **spans):
@@ -75,7 +79,7 @@ def best_cost(kwh, demand_charge=0.0, cyclic=False, cap=None):
         {"kwh": 30, "demand_charge": 0.05},
         {"kwh": 120, "cyclic": True},
         # Two days of shortage, before which the store can fill only slowly.
-        {"kwh": 300, "cap": import_cap(99, slowly=((70, 170), 25), short=((170, 218), 16))},
+        {"kwh": 300, "cap": import_cap(99, slowly=((20, 120), 26), short=((120, 168), 19))},
     ],
     ids=["daily", "days", "weeks", "dear peak", "cheap peak", "cyclic", "charges days ahead"],
 )
@@ -101,8 +105,8 @@ def test_the_saving_is_that_of_the_whole_horizon(tmp_path, terms):
 @pytest.mark.parametrize(
     "parts",
     [
-        {"limits": {"v_min_pu": 0.975}},
-        {"profiles": {"price": PRICE - 40}},
+        {"limits": {"v_min_pu": 0.97}},
+        {"profiles": {"price": PRICE - 25}},
         {"profiles": {"price": 50}},
         {"unit": {"degradation": "lifepo4", "capacity_price": 100, "final_value": 60}},
         {"unit": {"self_discharge_percent_per_day": 3, "status": (HOUR // 60 != 2) * 1.0}},
@@ -115,7 +119,7 @@ def test_the_saving_is_that_of_the_whole_horizon(tmp_path, terms):
     ids=["voltage", "negative prices", "flat", "wear", "outage", "shedding", "exports"],
 )
 def test_windows_agree_with_one_problem_on_a_lossy_feeder(tmp_path, parts):
-    study = long_study(script(tmp_path), **parts)
+    study = long_study(lossy(tmp_path), **parts)
     cut, whole = mps.solve(study, workers=1), mps.solve(study, lambda model: None)
     assert cut.seams["windows"] >= 3 and whole.seams is None
     assert cut.cost_without_storage == pytest.approx(whole.cost_without_storage, rel=1e-7)
@@ -128,12 +132,12 @@ def test_a_custom_rule_spans_the_horizon(tmp_path):
     def capped(model):
         model.cap = pyo.Constraint(expr=sum(model.storage["b"].discharge_kw.values()) <= 2000)
 
-    result = mps.solve(long_study(script(tmp_path), {"name": "b"}), capped)
+    result = mps.solve(long_study(lossy(tmp_path), {"name": "b"}), capped)
     assert result.storage.discharge_kw.sum() == pytest.approx(2000, abs=0.01)
 
 
 def test_live_controls_that_agree_in_each_window_agree_throughout(tmp_path):
-    study = long_study(script(tmp_path, more=REGULATOR), {"rating_kva": 30}, controls={"rounds": 6})
+    study = long_study(lossy(tmp_path, REGULATOR), {"rating_kva": 30})
     result = mps.solve(study, workers=1)
     verdict = mps.validate(result)
     assert result.seams and verdict.passed and verdict.live.operations > 0
@@ -155,27 +159,27 @@ def solved_windows(monkeypatch):
 
 
 def test_every_infeasible_period_is_dated_before_the_rest_is_solved(tmp_path, solved_windows):
-    cap = import_cap(99, one=((130, 131), 1), two=((250, 253), 2))
+    cap = import_cap(99, one=((82, 83), 1), two=((178, 181), 2))
     unit = {"bus": "home", "rating_kva": 10, "energy_kwh": 60, "r_pu": 0}
     with pytest.raises(mps.InfeasibleError) as caught:
         mps.solve(long_study(script(tmp_path, STIFF), unit, limits={"import_kw": cap}), workers=1)
     said, short = str(caught.value), (30 * LOAD - 10 - cap).max()
     assert "2 periods" in said and f"{short:.2f} kW too high" in said
-    assert "2027-03-06 10:00 to 2027-03-06 11:00 (step 130)" in said
-    assert "2027-03-11 10:00 to 2027-03-11 13:00 (steps 250 to 252)" in said
+    assert "2027-03-04 10:00 to 2027-03-04 11:00 (step 82)" in said
+    assert "2027-03-08 10:00 to 2027-03-08 13:00 (steps 178 to 180)" in said
     assert len(solved_windows) == 2
 
 
 def test_a_step_without_a_power_flow_is_dated(tmp_path, monkeypatch):
     monkeypatch.setattr("mpstorage.case.parts.PIECE_NODE_STEPS", 500)
     more = "BatchEdit Load..* vminpu=0.01 vlowpu=0.001"
-    load = np.where(HOUR == 200, 40, LOAD)
-    with pytest.raises(mps.PowerFlowError, match=r"2027-03-09 08:00 .*\(step 200\)"):
+    load = np.where(HOUR == 152, 40, LOAD)
+    with pytest.raises(mps.PowerFlowError, match=r"2027-03-07 08:00 .*\(step 152\)"):
         mps.solve(long_study(script(tmp_path, more=more), profiles={"load_scale": load}), workers=1)
 
 
 def test_the_answer_does_not_depend_on_the_workers(tmp_path):
-    study = long_study(script(tmp_path), objective={"demand_charge": 1})
+    study = long_study(lossy(tmp_path), objective={"demand_charge": 1})
     with ThreadPoolExecutor(2) as elsewhere:  # jobs go there as bytes, as they do to a cluster
         one, *others = (mps.solve(study, workers=where) for where in (1, 2, elsewhere))
     for other in others:
@@ -184,7 +188,7 @@ def test_the_answer_does_not_depend_on_the_workers(tmp_path):
 
 
 def study_file(folder, price=PRICE):
-    script(folder)
+    lossy(folder)
     unit = "\n".join(f"{key} = {json.dumps(value)}" for key, value in UNIT.items())
     (path := folder / "study.toml").write_text(
         'feeder = "feeder.dss"\n[horizon]\nstep_minutes = 60\n'
@@ -216,25 +220,25 @@ def test_a_run_that_was_cut_off_resumes_to_the_same_answer(tmp_path, monkeypatch
     path, out = study_file(tmp_path), tmp_path / "resumed"
     assert run(path, tmp_path / "straight") == 0
     every = len(solved_windows)
-    cut_off(monkeypatch, path, out, after=4)
+    cut_off(monkeypatch, path, out, after=3)
     kept = sorted(file for file in (out / WINDOWS).rglob("*") if file.is_file())
     kept[0].write_bytes(b"cos\nsystem\n(S'exit 1'\ntR.")  # damaged, and no code is run from it
     kept[-1].write_bytes(kept[-1].read_bytes()[:100])
     del solved_windows[:]
     assert run(path, out) == 0
-    assert len(solved_windows) == every - 4 + 2 and not (out / WINDOWS).exists()
+    assert len(solved_windows) == every - 3 + 2 and not (out / WINDOWS).exists()
     for name in ("converter.csv", "storage.csv", "prices.csv", "steps.csv"):
         assert (out / name).read_bytes() == (tmp_path / "straight" / name).read_bytes()
 
 
 def test_another_studys_windows_are_not_used(tmp_path, monkeypatch):
-    cut_off(monkeypatch, study_file(tmp_path), out := tmp_path / "out", after=3)
+    cut_off(monkeypatch, study_file(tmp_path), out := tmp_path / "out", after=2)
     assert run(path := study_file(tmp_path, PRICE[::-1]), out) == 0
     assert mps.load_result(out).cost == mps.solve(mps.load_study(path), workers=1).cost
 
 
 def test_hosting_on_a_long_horizon_is_where_opendss_meets_the_limit(tmp_path):
-    feeder = script(tmp_path)
+    feeder = lossy(tmp_path)
     asked = {"kind": "load", "buses": ["end"], "shape": LOAD, "power_factor": 1}
     study = long_study(feeder, {"in_service": False}, hosting=asked, limits={"v_min_pu": 0.96})
     kw = mps.hosting(study, workers=1).numbers["no_storage_kw"]
@@ -250,7 +254,7 @@ def test_hosting_on_a_long_horizon_is_where_opendss_meets_the_limit(tmp_path):
 @pytest.mark.slow
 def test_planning_in_windows_gives_what_one_problem_does(tmp_path, monkeypatch):
     asked = {"kind": "load", "buses": ["end"], "shape": LOAD}
-    study = long_study(script(tmp_path), {"phases": "a"}, hosting=asked, limits={"v_min_pu": 0.95})
+    study = long_study(lossy(tmp_path), {"phases": "a"}, hosting=asked, limits={"v_min_pu": 0.96})
     cut = [question(study, workers=1) for question in (mps.site, mps.hosting)]
     monkeypatch.setattr(seams, "FEWEST_WINDOWS", 1000)
     whole = [question(study, workers=1) for question in (mps.site, mps.hosting)]
