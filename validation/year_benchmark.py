@@ -81,7 +81,8 @@ class Bench:
             yield told(
                 longer <= 12 and larger <= 2,
                 f"Ten times the steps on {feeder}, up to {24 * days * per_hour:,}: {_said(long)}; "
-                f"{longer:.1f} times the time (at most 12), {larger:.1f} times the memory (at most 2)",
+                f"{longer:.1f} times the time (at most 12), "
+                f"{larger:.1f} times the memory (at most 2)",
             )
 
     def live(self) -> Iterator[bool]:

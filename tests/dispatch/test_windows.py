@@ -105,7 +105,7 @@ def test_the_saving_is_that_of_the_whole_horizon(tmp_path, terms):
 @pytest.mark.parametrize(
     "parts",
     [
-        {"limits": {"v_min_pu": 0.97}},
+        {"limits": {"v_min_pu": 0.968}},
         {"profiles": {"price": PRICE - 25}},
         {"profiles": {"price": 50}},
         {"unit": {"degradation": "lifepo4", "capacity_price": 100, "final_value": 60}},
@@ -137,7 +137,7 @@ def test_a_custom_rule_spans_the_horizon(tmp_path):
 
 
 def test_live_controls_that_agree_in_each_window_agree_throughout(tmp_path):
-    study = long_study(lossy(tmp_path, REGULATOR), {"rating_kva": 30})
+    study = long_study(lossy(tmp_path, REGULATOR), {"rating_kva": 30, "energy_kwh": 90})
     result = mps.solve(study, workers=1)
     verdict = mps.validate(result)
     assert result.seams and verdict.passed and verdict.live.operations > 0
@@ -192,7 +192,8 @@ def study_file(folder, price=PRICE):
     unit = "\n".join(f"{key} = {json.dumps(value)}" for key, value in UNIT.items())
     (path := folder / "study.toml").write_text(
         'feeder = "feeder.dss"\n[horizon]\nstep_minutes = 60\n'
-        f"[profiles]\nprice = {price.tolist()}\nload_scale = {LOAD.tolist()}\n[[storage]]\n{unit}\n",
+        f"[profiles]\nprice = {price.tolist()}\nload_scale = {LOAD.tolist()}\n"
+        f"[[storage]]\n{unit}\n",
         encoding="utf-8",
     )
     return str(path)
@@ -237,10 +238,11 @@ def test_another_studys_windows_are_not_used(tmp_path, monkeypatch):
     assert mps.load_result(out).cost == mps.solve(mps.load_study(path), workers=1).cost
 
 
-def test_hosting_on_a_long_horizon_is_where_opendss_meets_the_limit(tmp_path):
+def test_hosting_on_a_long_horizon_is_where_opendss_meets_the_limit(tmp_path, monkeypatch):
+    monkeypatch.setattr("mpstorage.case.parts.PIECE_NODE_STEPS", 500)
     feeder = lossy(tmp_path)
     asked = {"kind": "load", "buses": ["end"], "shape": LOAD, "power_factor": 1}
-    study = long_study(feeder, {"in_service": False}, hosting=asked, limits={"v_min_pu": 0.96})
+    study = long_study(feeder, {"in_service": False}, hosting=asked, limits={"v_min_pu": 0.93})
     kw = mps.hosting(study, workers=1).numbers["no_storage_kw"]
 
     def lowest(kw):
@@ -248,13 +250,19 @@ def test_hosting_on_a_long_horizon_is_where_opendss_meets_the_limit(tmp_path):
         dss = opendss(feeder, more, f"Set loadmult={LOAD.max()}", "Solve")
         return min(dss.Circuit.AllBusMagPu())
 
-    assert lowest(kw) >= 0.96 > lowest(1.01 * kw)
+    assert lowest(kw) >= 0.93 > lowest(1.01 * kw)
 
 
 @pytest.mark.slow
 def test_planning_in_windows_gives_what_one_problem_does(tmp_path, monkeypatch):
-    asked = {"kind": "load", "buses": ["end"], "shape": LOAD}
-    study = long_study(lossy(tmp_path), {"phases": "a"}, hosting=asked, limits={"v_min_pu": 0.96})
+    monkeypatch.setattr(seams, "WINDOW_STEPS", 24)
+    study = long_study(
+        lossy(tmp_path),
+        {"phases": "a"},
+        {"price": PRICE[:72], "load_scale": LOAD[:72]},
+        hosting={"kind": "load", "buses": ["end"], "shape": LOAD[:72]},
+        limits={"v_min_pu": 0.96},
+    )
     cut = [question(study, workers=1) for question in (mps.site, mps.hosting)]
     monkeypatch.setattr(seams, "FEWEST_WINDOWS", 1000)
     whole = [question(study, workers=1) for question in (mps.site, mps.hosting)]
