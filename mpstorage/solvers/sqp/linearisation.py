@@ -24,6 +24,8 @@ SAME_WEIGHTS = 0.05
 SAMPLED_PORTS = 64  # besides the set-points' own, by which operating points are compared
 ROUGH_PU = 5e-3  # from this `near_pu` on, steps share derivatives and the gradient is rough too
 ROUGH_GRADIENT = 1e-4  # its relative error then
+CLOSE_ROUNDS = 2  # are enough as a rule; each one after them gets derivatives ten times as close
+CLOSEST = 1e-6  # relative error of slopes, where there are many
 LOOK_AHEAD = 200  # steps that may share one's derivatives
 
 
@@ -43,6 +45,7 @@ class Lineariser:
         """`case` may be a part of the program's, with its (steps, set-points) at `columns`."""
         self._case, self._program, self.columns = case, program, columns
         self._known: _Derivatives | None = None
+        self._close_rounds = 0
 
     def model(
         self,
@@ -76,10 +79,7 @@ class Lineariser:
             curvature=np.zeros((case.steps, count, count)),
         )
         if count and len(quantity_columns):
-            large = flow.kept.size * count >= REUSE_FROM
-            self._fill(
-                model, quantities, flow, quantities.by_step(weights, case.steps), near_pu * large
-            )
+            self._fill(model, quantities, flow, quantities.by_step(weights, case.steps), near_pu)
         model.curvature[:] += np.diag(proximity / np.repeat(case.size_kva, 2) ** 2)
         return model
 
@@ -92,7 +92,11 @@ class Lineariser:
         near_pu: float,
     ) -> None:
         set_points, step, meter = self._case.set_points, quantities.step, quantities.meter
-        ports = flow.nominal.shape[1]
+        self._close_rounds = 0 if near_pu >= ROUGH_PU else self._close_rounds + 1
+        near_pu *= 0.1 ** max(self._close_rounds - CLOSE_ROUNDS, 0)
+        tolerance, ports = max(near_pu / 10, CLOSEST), flow.nominal.shape[1]
+        if flow.kept.size * set_points.count < REUSE_FROM:
+            near_pu, tolerance = 0.0, EXACT
         sampled = np.union1d(set_points.port, np.arange(0, ports, 1 + ports // SAMPLED_PORTS))
         new = _Derivatives(
             flow.port_voltage[:, sampled],
@@ -117,7 +121,7 @@ class Lineariser:
             )
             model.gradient[batch.steps] = batch.gradient(set_points, adjoint)
             for steps, slopes, curvature in batch.derivatives(
-                set_points, max(near_pu / 10, EXACT), fresh[batch.steps], (own, adjoint)
+                set_points, tolerance, fresh[batch.steps], (own, adjoint)
             ):
                 span = slice(*np.searchsorted(source, [steps[0], steps[-1] + 1]))
                 at = pending[span]
