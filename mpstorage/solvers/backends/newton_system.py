@@ -50,13 +50,15 @@ class NewtonSystem:
         width, self._lengths = jacobian.shape[1], np.diff(jacobian.indptr)
         entry, variable = np.arange(jacobian.nnz), jacobian.indices.astype(np.int64)
         partners = np.repeat(jacobian.indptr[1:], self._lengths) - entry
-        if partners.sum() > MOST_PAIRS * len(entry):
+        self.first, last = _lifetimes(jacobian, one[one != other], other[one != other], network)
+        room = WIDEST_FRONT * (columns.size + len(quantities)) + NARROW_FRONT * len(columns)
+        # A row that spans the horizon has steps² pairs, so it is refused before they are formed.
+        if partners.sum() > MOST_PAIRS * len(entry) or (last - self.first).sum() > room:
             raise Unsuitable
         self._left = np.repeat(entry, partners)
         self._right = (
             np.arange(len(self._left)) - (np.cumsum(partners) - partners - entry)[self._left]
         )
-        self.first, last = _lifetimes(jacobian, one[one != other], other[one != other], network)
         every = np.arange(width)
         one, other = (
             np.concatenate([variable[side], part, every])
@@ -69,7 +71,6 @@ class NewtonSystem:
         self._blocks = SmallBlocks(one, other, local)
         kept = self._blocks.remaining.copy()
         kept[quantities] = False
-        room = WIDEST_FRONT * (columns.size + len(quantities)) + NARROW_FRONT * len(columns)
         if (last - self.first + 1)[kept].sum() > room:
             raise Unsuitable
         pattern = self._condense(np.flatnonzero(kept), width)
