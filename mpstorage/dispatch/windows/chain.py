@@ -120,11 +120,13 @@ class _Chain:
         )
 
     def _restarted(self, done: Sequence[Done]) -> bool:
-        """Whether any window agrees with controls that the one before it leaves elsewhere."""
+        """Whether all that parts plan and controls is where some windows took them to start."""
         moved = False
+        if not all(one.solved.controls_agree for one in done):
+            return False
         for before, one in pairwise(done):
             left, assumed = before.solved.last_settings, one.window.settings or {}
-            if one.solved.controls_agree and any((left[n] != assumed[n]).any() for n in assumed):
+            if any((left[n] != assumed[n]).any() for n in assumed):
                 self._restarts[one.window.steps] = one.window._replace(settings=left, near=one)
                 moved = True
         return moved
