@@ -107,9 +107,12 @@ def by_prices(method: Method, unit: Unit) -> Flags:
         program.objective.matrix(width).toarray()[0],
         np.array(program.constraints.constant),
     )
+    # Elsewhere nothing is gained by doing both, and binaries would only widen the search.
+    both = np.minimum(values_of(block.charge_kw), values_of(block.discharge_kw))
+    wasteful = (np.array(multipliers) > 0) | (both > OVERLAP * unit.total_kva)
     found = milp(
         cost / max(np.abs(cost).max(), 1e-300),
-        integrality=np.isin(np.arange(width), binary),
+        integrality=np.isin(np.arange(width), np.array(binary)[wasteful]),
         bounds=Bounds(*program.bounds()),
         constraints=LinearConstraint(
             program.constraints.matrix(width), program.lower - constant, program.upper - constant

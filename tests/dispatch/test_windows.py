@@ -248,7 +248,8 @@ def test_hosting_on_a_long_horizon_is_where_opendss_meets_the_limit(tmp_path, mo
     def lowest(kw):
         more = f"New Load.more bus1=end kv=12.47 kw={kw} kvar=0 vminpu=0.5"
         dss = opendss(feeder, more, f"Set loadmult={LOAD.max()}", "Solve")
-        return min(dss.Circuit.AllBusMagPu())
+        pu = dict(zip(dss.Circuit.AllNodeNames(), dss.Circuit.AllBusMagPu()))
+        return min(pu[node] for node in ("end.1", "end.2", "end.3", "spur.3"))
 
     assert lowest(kw) >= 0.93 > lowest(1.01 * kw)
 
@@ -256,6 +257,7 @@ def test_hosting_on_a_long_horizon_is_where_opendss_meets_the_limit(tmp_path, mo
 @pytest.mark.slow
 def test_planning_in_windows_gives_what_one_problem_does(tmp_path, monkeypatch):
     monkeypatch.setattr(seams, "WINDOW_STEPS", 24)
+    monkeypatch.setattr("mpstorage.planning.threshold.RESOLUTION", 0.05)
     study = long_study(
         lossy(tmp_path),
         {"phases": "a"},

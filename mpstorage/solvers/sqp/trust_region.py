@@ -35,5 +35,7 @@ class TrustRegion:
         # Where little is to be gained, the solver's barrier keeps a steady move short of the edge.
         grows |= self.binding(move, 0.5) & (cosine > 0.95) & (lengths[-1] > 0.9 * lengths[-2])
         grown = np.minimum(self.radius * (1 + grows), UNBOUNDED)
-        shrunk = np.maximum(np.abs(move).max(axis=1, initial=0) / 2, SMALLEST_RADIUS)
+        # A step that hardly moves beside the others swings on their noise.
+        least = max(float(np.abs(move).max(initial=0)) / 10, SMALLEST_RADIUS)
+        shrunk = np.maximum(np.abs(move).max(axis=1, initial=0) / 2, np.minimum(least, self.radius))
         self.radius = np.where((swings | circles) & ~exact, shrunk, grown)
