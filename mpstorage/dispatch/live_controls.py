@@ -31,7 +31,8 @@ class Seams(NamedTuple):
 class Plan:
     optimum: Optimum
     notes: tuple[str, ...] = ()  # on how plan and controls differ, if they do
-    last_settings: Mapping[str, Reals] = field(default_factory=dict)  # of the live controls
+    response: Positions = field(default_factory=Positions)  # of the live controls to it
+    standing: tuple[float, float] = (0.0, 0.0)  # in that live run; see `_standing`
     seams: Seams | None = None  # if the horizon was cut
     limit_gain: float | None = None  # of the windows, without the limits that bind
 
@@ -59,7 +60,7 @@ def plan(
     if not (case.switched or case.followed):
         return Plan(optimise(case))
     tried: list[Positions] = []
-    best, kept, standing, stopped = None, 0, (np.inf, np.inf), ""
+    best, kept, stopped = None, 0, ""
     for number in range(1, case.study.controls.rounds + 1):
         try:
             optimum = optimise(case)
@@ -76,12 +77,13 @@ def plan(
             break
         log.info("Simulating the controls' response to plan %d", number)
         run = simulate(case, optimum.schedule, live=True, start=start)
-        found = Plan(optimum, (), {name: at[-1] for name, at in run.positions.settings.items()})
+        response = case.positions if run.diverged else run.positions
+        found = Plan(optimum, (), response, _standing(case, optimum, run))
         if not run.diverged and same_positions(case.positions, run.positions):
             return found
         tried.append(case.positions)
-        if (now := _standing(case, optimum, run)) < standing or best is None:
-            best, kept, standing = found, number, now
+        if best is None or found.standing < best.standing:
+            best, kept = found, number
         if run.diverged or any(same_positions(positions, run.positions) for positions in tried):
             break
         case = replace(case, positions=run.positions, start=optimum.schedule.injections)

@@ -6,9 +6,8 @@ whole horizon as one problem.
 """
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from itertools import pairwise
 
 import numpy as np
 
@@ -55,21 +54,15 @@ class _Chain:
         self._cuts = seams.Cutter(case, energy, idle).cuts()
         self._cyclic = np.array([unit.spec.final == "cyclic" for unit in case.units], bool)
         self._tied = np.array([u.status.any() or u.external_kw.any() for u in case.units], bool)
-        self._live = bool(case.switched or case.followed) and not task.plain
-        self._restarts: dict[range, Window] = {}  # where the controls start otherwise than idle
         self._mendings = 0
         self._idle_objective = _idle_objective(case, task, idle)
 
     def plan(self) -> Plan | None:
-        passes = self._case.study.controls.rounds - 1
         while len(self._cuts) > 2:
             try:
                 done, doubt = self._solved()
             except TooTight as error:
                 self._join({end for steps in error.windows for end in (steps.start, steps.stop)})
-                continue
-            if passes and self._restarted(done):
-                passes -= 1
                 continue
             prices = np.vstack([one.solved.unit_prices for one in done])
             costs = seams.seam_costs(self._case, self._cuts, unit_paths(done), prices, self._pool)
@@ -92,7 +85,20 @@ class _Chain:
         return True
 
     def _solved(self) -> tuple[list[Done], float]:
-        windows = [self._window(steps) for steps in seams.windows_of(self._cuts)]
+        """With live controls, a first plan of every window shows where they stand at the seams."""
+        done, doubt = self._at_best_peak([self._window(w) for w in seams.windows_of(self._cuts)])
+        rounds = self._case.study.controls.rounds if self._solver.live else 1
+        for number in range(rounds if rounds > 1 else 0):
+            if number and not all(one.solved.controls_agree for one in done):
+                break  # the other windows' starts then make no difference to the verdict
+            ends = [{n: at[-1] for n, at in one.solved.response.settings.items()} for one in done]
+            windows = [_continued(*pair, rounds - 1) for pair in zip(done, [None, *ends])]
+            if all(window is one.window for window, one in zip(windows, done)):
+                break
+            done, doubt = self._at_best_peak(windows)
+        return done, doubt
+
+    def _at_best_peak(self, windows: list[Window]) -> tuple[list[Done], float]:
         highest = np.searchsorted(self._cuts, self._idle.source_kva.real.argmax(), "right") - 1
         stride = PEAK_STRIDE * max(float(self._case.size_kva.sum()), 1.0)
         return self._levels.best(windows, int(highest), stride, self._allowed)
@@ -108,28 +114,13 @@ class _Chain:
             for at in (steps.start, steps.stop)
         )
         before = {name: values[steps.start - 1] for name, values in case.positions.settings.items()}
-        window = Window(steps, first, last, before if self._live and steps.start else None)
-        if (restart := self._restarts.get(steps)) is None:
-            return window
-        return window._replace(settings=restart.settings, near=restart.near)
+        return Window(steps, first, last, before if self._solver.live and steps.start else None, 1)
 
     def _allowed(self, done: Sequence[Done]) -> float:
         gain = self._idle_objective - objective_of(done, price_of_peak(self._case), penalised=False)
         return SEAMS_MAY_COST * max(
             abs(gain), 1e-3 * objective_scale(self._case) * self._case.steps
         )
-
-    def _restarted(self, done: Sequence[Done]) -> bool:
-        """Whether all that parts plan and controls is where some windows took them to start."""
-        moved = False
-        if not all(one.solved.controls_agree for one in done):
-            return False
-        for before, one in pairwise(done):
-            left, assumed = before.solved.last_settings, one.window.settings or {}
-            if any((left[n] != assumed[n]).any() for n in assumed):
-                self._restarts[one.window.steps] = one.window._replace(settings=left, near=one)
-                moved = True
-        return moved
 
     def _mend(self, done: Sequence[Done], costs: seams.SeamCosts) -> None:
         """Do away with the dearest seams, until the others cost half of what they may. At first
@@ -161,6 +152,15 @@ class _Chain:
         if np.diff(self._cuts).max() > 0.6 * whole:
             self._cuts = [0, whole]
         log.info("Cutting the horizon anew, into %d", len(self._cuts) - 1)
+
+
+def _continued(done: Done, settings: Mapping[str, Reals] | None, rounds: int) -> Window:
+    """The same window if its plan agrees with controls that start from these settings."""
+    assumed = done.window.settings or {}
+    same = all(np.allclose(assumed[n], at, rtol=0, atol=1e-7) for n, at in (settings or {}).items())
+    if same and done.solved.controls_agree:
+        return done.window
+    return done.window._replace(settings=settings, rounds=rounds, near=done)
 
 
 def _idle_objective(case: Case, task: Task, idle: Extremes) -> float:

@@ -15,6 +15,7 @@ from mpstorage.case.schedule import Schedule
 from mpstorage.dispatch.live_controls import Plan
 from mpstorage.dispatch.task import Task, binding_limits, gain_in_one_step, gain_of
 from mpstorage.errors import InfeasibleError, SolveError
+from mpstorage.feeder.interface import Positions
 from mpstorage.network.arrays import Phasors, Reals
 from mpstorage.solvers.backends.ipopt import NoSolution
 from mpstorage.solvers.deadline import Deadline
@@ -34,6 +35,7 @@ class Job:
     last_kwh: Reals
     settings: Mapping[str, Reals] | None  # of the controls, at the seam before it
     spent_s: float  # of the study's time limit
+    provisional: bool  # unless the controls agree, it will be planned again
 
 
 class ByNode(NamedTuple):
@@ -60,7 +62,8 @@ class Solved:
     direction_gap: float | None
     limit_gain: float | None  # without the limits that bind
     controls_agree: bool
-    last_settings: Mapping[str, Reals]  # where the live controls end
+    response: Positions  # see `Plan`
+    standing: tuple[float, float]
 
     @property
     def peak_kw(self) -> float:
@@ -131,6 +134,7 @@ def _read(job: Job, plan: Plan, deadline: Deadline) -> tuple[Solved, ByNode]:
     peak_price = sum(abs(method.multiplier(model.peak[t]) or 0) for t in steps) if per_kw else 0.0
     charged = per_kw * max(case.free_peak_kw, float(optimum.extremes.source_kva.real.max()))
     by_node = ByNode(optimum.schedule.voltage, optimum.solution.prices())
+    priced = job.task.price_limits and not (job.provisional and plan.notes)
     solved = Solved(
         schedule=replace(optimum.schedule, voltage=np.empty((0, 0), complex)),
         extremes=optimum.extremes,
@@ -145,9 +149,10 @@ def _read(job: Job, plan: Plan, deadline: Deadline) -> tuple[Solved, ByNode]:
         notes=optimum.notes,
         caveat=optimum.solution.caveat,
         direction_gap=optimum.direction_gap,
-        limit_gain=_limit_gain(optimum, deadline) if job.task.price_limits else None,
+        limit_gain=_limit_gain(optimum, deadline) if priced else 0.0,
         controls_agree=not plan.notes,
-        last_settings=plan.last_settings,
+        response=plan.response,
+        standing=plan.standing,
     )
     return solved, by_node
 

@@ -91,4 +91,10 @@ class Levels:
 
 def _identity(window: Window) -> object:
     settings = tuple(values.tobytes() for values in (window.settings or {}).values())
-    return window.steps, window.first_kwh.tobytes(), window.last_kwh.tobytes(), settings
+    return (
+        window.steps,
+        window.first_kwh.tobytes(),
+        window.last_kwh.tobytes(),
+        settings,
+        window.rounds,
+    )

@@ -44,6 +44,7 @@ class Window(NamedTuple):
     first_kwh: Reals  # see `Job`
     last_kwh: Reals
     settings: Mapping[str, Reals] | None
+    rounds: int  # of planning with live controls
     free_peak_kw: float = 0.0
     near: "Done | None" = None  # an earlier solve of the same steps, to start from
 
@@ -65,6 +66,7 @@ class WindowSolver:
     def __init__(self, case: Case, task: Task, idle: Extremes, means: Means) -> None:
         """`idle` tells where hard limits are violated while nothing is dispatched."""
         self._case, self._task, self._means = replace(case, stake=stake_per_kva(case)), task, means
+        self.live = bool(case.switched or case.followed) and not task.plain
         self._here: dict[str, ByNode] = {}
         self._violated = np.zeros(case.steps, bool)
         for limit in (limit for limit in task.enforced(case) if limit.hard):
@@ -110,8 +112,15 @@ class WindowSolver:
                     kept.put(f"{keys[n]}-nodes", outcome[1])
                     kept.put(keys[n], outcome[0])
                     found[n] = outcome[0]
+        done = [Done(*solved) for solved in zip(windows, found.values(), keys)]
+        for n, window in enumerate(windows if self.live else ()):
+            if window.near and not isinstance(errors.get(n), WorkerLost) and _worse(done[n]):
+                earlier = replace(window.near.solved, controls_agree=False)
+                done[n] = window.near._replace(solved=earlier)
+                unsolved.pop(n, None)
+                errors.pop(n, None)
         self._raise_for(windows, dict(sorted(unsolved.items())), errors)
-        return [Done(*done) for done in zip(windows, found.values(), keys)]
+        return done
 
     def by_node(self, done: Done) -> ByNode:
         key = done.key
@@ -128,8 +137,7 @@ class WindowSolver:
             violations += (found.later_by(windows[n].steps.start) for found in failure.violations)
             more = more or failure.more
         if violations:
-            live = (case.switched or case.followed) and not self._task.plain
-            more = "\n".join(filter(None, (more, AS_WITHOUT_STORAGE if live else "")))
+            more = "\n".join(filter(None, (more, AS_WITHOUT_STORAGE if self.live else "")))
             raise LimitsViolated(case.with_limits(self._task.enforced(case)), violations, more)
         if errors:
             error, where = errors[n := min(errors)], period(case, windows[n].steps)
@@ -141,18 +149,37 @@ class WindowSolver:
     def _job(self, window: Window) -> Job:
         case = replace(part(self._case, window.steps), free_peak_kw=window.free_peak_kw)
         if window.near is not None:
-            schedule = window.near.solved.schedule
-            case = replace(case, start=schedule.injections)
-            if case.switched or case.followed:
-                case = case.with_positions(schedule.positions)
+            case = replace(case, start=window.near.solved.schedule.injections)
+        if self.live:
+            controls = case.study.controls.replace(rounds=window.rounds)
+            case = replace(case, study=case.study.replace(controls=controls))
+            case = case.with_positions(window.near.solved.response) if window.near else case
         spent = time.monotonic() - self._means.deadline.started
         task = self._task.part(window.steps)
-        return Job(case, task, window.first_kwh, window.last_kwh, window.settings, spent)
+        first = window.near is None and self._case.study.controls.rounds > 1
+        return Job(case, task, window.first_kwh, window.last_kwh, window.settings, spent, first)
 
     def _key(self, window: Window) -> str:
         """Of all that sets this job apart from the study's others."""
         settings = {name: values.tolist() for name, values in (window.settings or {}).items()}
         ends = window.first_kwh.tolist(), window.last_kwh.tolist()
         near = window.near and window.near.key
-        facts = (self._label, window.steps, ends, settings, window.free_peak_kw, near)
+        facts = (
+            self._label,
+            window.steps,
+            ends,
+            settings,
+            window.rounds,
+            window.free_peak_kw,
+            near,
+        )
         return hashlib.sha256(repr(facts).encode()).hexdigest()[:24]
+
+
+def _worse(done: Done) -> bool:
+    """Whether planning with the controls' last response failed, or does less well when live."""
+    if done.solved is None or done.window.near is None:
+        return True
+    new, old = done.solved, done.window.near.solved
+    alike = new.free_peak_kw == old.free_peak_kw
+    return alike and not new.controls_agree and new.standing > old.standing

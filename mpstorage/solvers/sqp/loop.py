@@ -55,7 +55,8 @@ class Reduced:
         self._driver.set_objective(objective + horizon.sides.penalty(scale), scale)
         if self.rounds:
             horizon.resume()
-        region, weights, error, errors = TrustRegion(case.steps), None, 1.0, np.ones(case.steps)
+        region, weights, errors = TrustRegion(case.steps), None, np.ones(case.steps)
+        error = 1.0 if case.start is None or self.rounds else ROUGH_ERROR / 2
         proximity, settled_for = LEAST_PROXIMITY, 0
         most = SETTLING_ROUNDS if self.settling else case.study.solver.max_rounds
         for number in range(most):
