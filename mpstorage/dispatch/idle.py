@@ -9,9 +9,11 @@ from mpstorage.case.periods import periods
 from mpstorage.errors import PowerFlowError, some
 from mpstorage.parallel.workers import Workers
 
+KEPT_WHOLE = 3  # pieces; the solver then starts from the same power flow
+
 
 def idle_extremes(case: Case, pool: Workers | None = None) -> Extremes:
-    if len(stretches := pieces(case)) == 1:
+    if len(stretches := pieces(case)) <= KEPT_WHOLE:
         return case.extremes(case.measurements.read_flow(case.usual_flow))
     (pool := pool or Workers(1)).share(*common_to_parts(case))
     jobs = ((number, part(case, steps)) for number, steps in enumerate(stretches))

@@ -18,6 +18,7 @@ from mpstorage.network.arrays import Phasors
 from mpstorage.parallel.workers import Workers
 from mpstorage.results.checkpoint import Checkpoints
 from mpstorage.solvers.deadline import Deadline
+from mpstorage.solvers.flows import find_usual
 from mpstorage.solvers.guards import guards
 from mpstorage.solvers.methods import Customize
 from mpstorage.solvers.optimise import solving
@@ -82,6 +83,7 @@ def without_storage(case: Case, means: Means) -> tuple[Extremes, Phasors, list[s
 
     An approximate formulation is compared with itself.
     """
+    find_usual(case)
     measured, injections, notes = idle_extremes(case, means.pool), case.usual, []
     moves = bool(case.dispatchable or case.feeder.terms.free_sources)
     if moves or case.study.formulation != "ac":

@@ -171,7 +171,7 @@ def test_every_infeasible_period_is_dated_before_the_rest_is_solved(tmp_path, so
 
 
 def test_a_step_without_a_power_flow_is_dated(tmp_path, monkeypatch):
-    monkeypatch.setattr("mpstorage.case.parts.PIECE_NODE_STEPS", 500)
+    monkeypatch.setattr("mpstorage.case.parts.PIECE_NODE_STEPS", 200)
     more = "BatchEdit Load..* vminpu=0.01 vlowpu=0.001"
     load = np.where(HOUR == 152, 40, LOAD)
     with pytest.raises(mps.PowerFlowError, match=r"2027-03-07 08:00 .*\(step 152\)"):
@@ -239,7 +239,7 @@ def test_another_studys_windows_are_not_used(tmp_path, monkeypatch):
 
 
 def test_hosting_on_a_long_horizon_is_where_opendss_meets_the_limit(tmp_path, monkeypatch):
-    monkeypatch.setattr("mpstorage.case.parts.PIECE_NODE_STEPS", 500)
+    monkeypatch.setattr("mpstorage.case.parts.PIECE_NODE_STEPS", 200)
     feeder = lossy(tmp_path)
     asked = {"kind": "load", "buses": ["end"], "shape": LOAD, "power_factor": 1}
     study = long_study(feeder, {"in_service": False}, hosting=asked, limits={"v_min_pu": 0.93})

@@ -24,6 +24,7 @@ from mpstorage.network.arrays import Reals
 from mpstorage.parallel.workers import WorkerLost, Workers
 from mpstorage.results.checkpoint import Checkpoints
 from mpstorage.solvers.deadline import Deadline
+from mpstorage.solvers.flows import find_usual
 from mpstorage.solvers.infeasibility import LimitsViolated, Violation
 
 MOST_SENT = 4_000_000  # node-steps; a larger window is solved here, and its arrays stay mapped
@@ -65,6 +66,7 @@ class TooTight(Exception):
 class WindowSolver:
     def __init__(self, case: Case, task: Task, idle: Extremes, means: Means) -> None:
         """`idle` tells where hard limits are violated while nothing is dispatched."""
+        find_usual(case)
         self._case, self._task, self._means = replace(case, stake=stake_per_kva(case)), task, means
         self.live = bool(case.switched or case.followed) and not task.plain
         self._here: dict[str, ByNode] = {}
