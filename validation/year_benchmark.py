@@ -1,9 +1,9 @@
 """Time and memory on a year and on large feeders. Needs `pip install ".[benchmark,dask]"`.
 
-python -m validation.year_benchmark CLONE... [--only PART...]
+python -m validation.year_benchmark CLONE... [--only PART...] [--feeders NAME...]
 
-CLONE is dss-extensions/electricdss-tst. All parts together take about an hour on two cores, and up
-to 10 GB of temporary files. docs/evidence.md gives the method.
+CLONE is dss-extensions/electricdss-tst. All parts together take about half an hour on two cores,
+and up to 10 GB of temporary files. docs/evidence.md gives the method.
 
 Criterion: every command validates, the referee accepts those that it can judge, the answer does not
 depend on the workers, and each figure is within the bound that is printed beside it.
@@ -30,8 +30,8 @@ LIVE = {
 
 
 class Bench:
-    def __init__(self, folders: Sequence[Path], out: Path) -> None:
-        self._folders, self._out = folders, out
+    def __init__(self, folders: Sequence[Path], out: Path, feeders: Sequence[str]) -> None:
+        self._folders, self._out, self._feeders = folders, out, feeders
         self.held = cache(self._held)
 
     def _run(self, study: Path, *flags: object) -> tuple[Cost, dict[str, Any]]:
@@ -57,7 +57,7 @@ class Bench:
         return self._run(studies.write_tables(self._out / "units.toml", tables))[0]
 
     def years(self) -> Iterator[bool]:
-        for feeder, (most_runs, most_mb) in YEARS.items():
+        for feeder, (most_runs, most_mb) in ((name, YEARS[name]) for name in self._feeders):
             study, cost, summary = self.held(feeder)
             runs = (
                 cost.seconds
@@ -138,9 +138,10 @@ def _said(cost: Cost) -> str:
 def main() -> int:
     parts, parser = ("years", "growth", "live", "large", "workers"), clones.parser(__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
+    parser.add_argument("--feeders", nargs="+", choices=YEARS, default=YEARS, help="of the years")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as out:
-        bench = Bench(arguments.clones, Path(out))
+        bench = Bench(arguments.clones, Path(out), arguments.feeders)
         met = [met for part in parts if part in arguments.only for met in getattr(bench, part)()]
     return int(not all(met))
 

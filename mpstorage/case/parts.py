@@ -24,7 +24,7 @@ def pieces(case: Case, node_steps: int | None = None) -> list[range]:
 
 def common_to_parts(case: Case) -> tuple[object, ...]:
     """What all parts of a case share, and a worker need unpack only once."""
-    return case.feeder, case.feeder.network, case.measurements
+    return case.feeder, case.study.feeder, case.feeder.network, case.measurements
 
 
 def part(case: Case, steps: range) -> Case:

@@ -47,7 +47,7 @@ class Runs:
         self._pool = pool if len(self._stretches) > 1 else None
         self.live: LiveOutcome | None = None
         if self._pool is not None:
-            self._pool.share(*common_to_parts(case), case.study.feeder, self._sheet)
+            self._pool.share(*common_to_parts(case), self._sheet)
 
     def _done(self, jobs: Iterable[Any], count: int, what: str) -> list[Any]:
         if self._pool is None:

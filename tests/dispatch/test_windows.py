@@ -1,8 +1,12 @@
 """Long horizons in windows: the same optimum as one problem, on any workers, and after a kill."""
 
 import json
+import os
+import sys
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
+import cloudpickle
 import numpy as np
 import pyomo.environ as pyo
 import pytest
@@ -178,6 +182,7 @@ def test_a_step_without_a_power_flow_is_dated(tmp_path, monkeypatch):
         mps.solve(long_study(script(tmp_path, more=more), profiles={"load_scale": load}), workers=1)
 
 
+@pytest.mark.slow
 def test_the_answer_does_not_depend_on_the_workers(tmp_path):
     study = long_study(lossy(tmp_path), objective={"demand_charge": 1})
     with ThreadPoolExecutor(2) as elsewhere:  # jobs go there as bytes, as they do to a cluster
@@ -185,6 +190,23 @@ def test_the_answer_does_not_depend_on_the_workers(tmp_path):
     for other in others:
         assert other.cost == one.cost and other.converter.equals(one.converter)
         assert other.voltages.equals(one.voltages) and other.prices.equals(one.prices)
+
+
+def dies_once(mark, work):
+    if work.case.timeline.first_step and not mark.exists():
+        mark.touch()
+        os._exit(1)
+    return job.solve_window(work)
+
+
+@pytest.mark.slow
+def test_a_lost_worker_costs_only_its_window(tmp_path, monkeypatch):
+    study = long_study(lossy(tmp_path))
+    alone = mps.solve(study, workers=1)
+    cloudpickle.register_pickle_by_value(sys.modules[__name__])  # workers cannot import a test
+    monkeypatch.setattr(solver, "solve_window", partial(dies_once, tmp_path / "died"))
+    assert mps.solve(study, workers=2).converter.equals(alone.converter)
+    assert (tmp_path / "died").exists()
 
 
 def study_file(folder, price=PRICE):

@@ -92,7 +92,7 @@ class _Chain:
             if number and not all(one.solved.controls_agree for one in done):
                 break  # the other windows' starts then make no difference to the verdict
             ends = [{n: at[-1] for n, at in one.solved.response.settings.items()} for one in done]
-            windows = [_continued(*pair, rounds - 1) for pair in zip(done, [None, *ends])]
+            windows = [_continued(*pair, rounds) for pair in zip(done, [None, *ends])]
             if all(window is one.window for window, one in zip(windows, done)):
                 break
             done, doubt = self._at_best_peak(windows)
@@ -155,12 +155,15 @@ class _Chain:
 
 
 def _continued(done: Done, settings: Mapping[str, Reals] | None, rounds: int) -> Window:
-    """The same window if its plan agrees with controls that start from these settings."""
+    """The same window if its plan agrees with controls that start from these settings.
+
+    A response from other settings does not count as one of the rounds.
+    """
     assumed = done.window.settings or {}
     same = all(np.allclose(assumed[n], at, rtol=0, atol=1e-7) for n, at in (settings or {}).items())
     if same and done.solved.controls_agree:
         return done.window
-    return done.window._replace(settings=settings, rounds=rounds, near=done)
+    return done.window._replace(settings=settings, rounds=rounds - same, near=done)
 
 
 def _idle_objective(case: Case, task: Task, idle: Extremes) -> float:

@@ -69,6 +69,8 @@ class WindowSolver:
         find_usual(case)
         self._case, self._task, self._means = replace(case, stake=stake_per_kva(case)), task, means
         self.live = bool(case.switched or case.followed) and not task.plain
+        if self.live:  # workers then simulate it, and may not have its files
+            self._case = replace(self._case, feeder=case.feeder.portable())
         self._here: dict[str, ByNode] = {}
         self._violated = np.zeros(case.steps, bool)
         for limit in (limit for limit in task.enforced(case) if limit.hard):
