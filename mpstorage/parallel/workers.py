@@ -10,6 +10,7 @@ import os
 import pickle
 import threading
 import time
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
 from contextlib import ExitStack, suppress
@@ -159,6 +160,8 @@ class Workers:
         import loky
 
         self._open.close()
+        # loky replaces a worker whose memory has grown, which loses no job.
+        warnings.filterwarnings("ignore", "A worker (stopped|was restarted)", module="loky")
         lifeline, _ = map(self._open.enter_context, multiprocessing.Pipe(duplex=False))
         pool = loky.ProcessPoolExecutor(
             self._count,
