@@ -101,7 +101,7 @@ def build_case(
     measurements = (
         within.measurements if within else Measurements(feeder, units, bool(stated), added.across)
     )
-    size = max(float(injection_sizes(feeder, units, moved).sum()), 1.0)
+    size = max(float(injection_sizes(units, moved).sum()), 1.0)
     return Case(
         study=study,
         feeder=feeder,

@@ -73,7 +73,7 @@ class Case:
     @cached_property
     def size_kva(self) -> Reals:
         """(injections,) how large each can be."""
-        return injection_sizes(self.feeder, self.units, self.dispatchable)
+        return injection_sizes(self.units, self.dispatchable)
 
     @property
     def switched(self) -> tuple[str, ...]:
@@ -246,17 +246,6 @@ class Case:
         return tuple(cost.on(self.sample) for cost in self.feeder.terms.costs if cost.of in names)
 
 
-def injection_sizes(
-    feeder: Feeder, units: tuple[Unit, ...], moved: tuple[Dispatchable, ...]
-) -> Reals:
-    """A file's reactive range beyond the largest device's power, such as 99999, means no limit."""
-    largest = max((abs(device.kva) for device in feeder.devices), default=0.0) or np.inf
-
-    def size(item: Dispatchable) -> float:
-        kvar = np.abs(item.kvar or 0).max()
-        return max(
-            np.abs([*item.kw, item.usual.imag]).max(), min(kvar, largest) if item.offered else kvar
-        )
-
-    devices = [size(item) for item in moved]
+def injection_sizes(units: tuple[Unit, ...], moved: tuple[Dispatchable, ...]) -> Reals:
+    devices = [np.abs([*item.kw, *(item.kvar or ()), item.usual.imag]).max() for item in moved]
     return np.maximum(np.concatenate([*(unit.rating_kva for unit in units), devices]), 1e-3)
