@@ -1,7 +1,8 @@
 """A study joined to its feeder: the arrays that models and simulations work from."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, fields, replace
+from datetime import datetime
 from functools import cached_property
 from itertools import pairwise
 
@@ -47,6 +48,7 @@ class Case:
     start: Phasors | None = None  # (steps, injections) near the optimum, if that is known
     free_peak_kw: float = 0.0  # an import that other steps have paid the demand charge for
     stake: float | None = None  # of a window: the whole horizon's `stake_per_kva`
+    date_of: Callable[[float], datetime] | None = None  # by seconds from its start, if it is dated
 
     def __getstate__(self) -> dict[str, object]:
         """Without what is cached, since factorisations cannot be pickled."""

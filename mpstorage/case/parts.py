@@ -62,6 +62,7 @@ def part(case: Case, steps: range) -> Case:
         *("price", "export_price", "start"),
         study=on_steps(case.study, timeline, np.arange(steps.start, steps.stop)),
         sample=sample,
+        date_of=None,
         profiles=profiles,
         power=DevicePowers(case.feeder, sample, profiles, remembering),
         units=tuple(

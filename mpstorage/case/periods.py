@@ -1,7 +1,6 @@
 """Steps in words: by date where the study has one, and otherwise by day and time."""
 
 from collections.abc import Iterable
-from datetime import timedelta
 
 import numpy as np
 
@@ -10,9 +9,9 @@ from mpstorage.case.case import Case
 
 def moment(case: Case, step: int) -> str:
     """When a step begins. The one after the last begins when the horizon ends."""
-    edges, start = case.timeline.edges, case.study.horizon.start
-    if edges[:-1].max() >= 24 and start is not None:
-        return f"{start + timedelta(minutes=round((edges[step] - edges[0]) * 60)):%Y-%m-%d %H:%M}"
+    edges = case.timeline.edges
+    if edges[:-1].max() >= 24 and case.date_of is not None:
+        return f"{case.date_of(3600 * float(edges[step] - edges[0])):%Y-%m-%d %H:%M}"
     minutes = round(edges[step] * 60)
     day = f"day {minutes // 1440 + 1}, " if edges[:-1].max() >= 24 else ""
     return f"{day}{minutes // 60 % 24:02d}:{minutes % 60:02d}"

@@ -30,6 +30,7 @@ from mpstorage.solvers.optimise import notes_of
 from mpstorage.study.schema import Study
 
 SECONDS_A_STEP = 0.004  # at the least
+_CONCAVE = " Exports earn more than imports cost, so other local optima may be better by more."
 _PERFECT_FORESIGHT = (
     "Forecasts, windows and controllers count only in a simulation; "
     "this is one plan with perfect foresight."
@@ -113,6 +114,8 @@ def solve_case(
         idle_notes.append(
             f"The horizon was solved in {plan.seams.windows} windows. Their seams add at most "
             f"{max(plan.seams.cost, 0.01):,.2f} to the objective."
+            + _CONCAVE
+            * bool((case.export_price > case.price).any())
         )
     no_bound = [bound] if isinstance(bound, str) else []
     return result_of(

@@ -1,6 +1,7 @@
 """From a study as stated to a case: import the feeder, read the profiles, settle the horizon."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from mpstorage.feeder.interface import Feeder
 from mpstorage.io.feeders import read_feeder_file
 from mpstorage.io.meters.powers import MeterFiles
 from mpstorage.io.profiles.calendar import Calendar
+from mpstorage.io.profiles.clocks import Dates
 from mpstorage.io.profiles.table import Table
 from mpstorage.network.arrays import Reals
 from mpstorage.resolve.columns import Columns
@@ -34,18 +36,20 @@ def checked(study: Study) -> Study:
 
 def resolve(study: Study) -> Case:
     """Raises `InputError` with every problem it can find."""
-    return build_case(*_settle(checked(study)))
+    study, notes, problems, dates = _settle(checked(study))
+    return replace(build_case(study, notes, problems), date_of=dates)
 
 
 def settled(study: Study) -> tuple[Study, tuple[str, ...]]:
     """The study with no file left to read, and what was assumed on the way."""
-    study, notes, problems = _settle(study)
+    study, notes, problems, _ = _settle(study)
     if problems:
         raise InputError(*problems)
     return study, notes
 
 
-def _settle(study: Study) -> tuple[Study, tuple[str, ...], tuple[str, ...]]:
+def _settle(study: Study) -> tuple[Study, tuple[str, ...], tuple[str, ...], Dates | None]:
+    dates = None
     problems: list[str] = []
     notes: list[str] = []
     feeder = _feeder(study, problems)
@@ -69,6 +73,8 @@ def _settle(study: Study) -> tuple[Study, tuple[str, ...], tuple[str, ...]]:
         timed = [*columns.timed, *(files.timed if files else ())]
         rows = [len(table) for table in (*columns.untimed, *(files.untimed if files else ()))]
         horizon, calendar = settle_horizon(study, feeder, timed, rows, lists, notes)
+        if calendar.dated and calendar.begin is not None:
+            dates = Dates(calendar.begin, calendar.clock)
         seconds = 60 * np.broadcast_to(horizon.step_minutes or 0.0, horizon.steps or 0)
         # Beside finer data, a series without times may have one value for each hour.
         finer = timed or (feeder and feeder.profile_rows and feeder.profile_rows.length > 1)
@@ -108,7 +114,7 @@ def _settle(study: Study) -> tuple[Study, tuple[str, ...], tuple[str, ...]]:
     )
     if study.meters.head_kw is not None and not problems:
         study = allocated(study, notes)
-    return study, tuple(notes), tuple(dict.fromkeys(problems))
+    return study, tuple(notes), tuple(dict.fromkeys(problems)), dates
 
 
 def _feeder(study: Study, problems: list[str]) -> Feeder | None:

@@ -31,7 +31,7 @@ _WASTEFUL = (
     "The limits would hold only if a unit wasted energy by charging and discharging at once; "
     "a larger energy_kwh may do."
 )
-_ONLY_FEASIBLE = "This schedule meets every constraint, but a better one may exist."
+ONLY_FEASIBLE = "This schedule meets every constraint, but a better one may exist."
 
 
 @contextmanager
@@ -74,7 +74,7 @@ def _by_any_method(case: Case, customize: Customize | None, deadline: Deadline) 
             failed.append((method, error))
             continue
         if not best.solution.optimal:
-            return _noted(best, f"{best.solution.caveat} {_ONLY_FEASIBLE}")
+            return _noted(best, f"{best.solution.caveat} {ONLY_FEASIBLE}")
         if failed:
             first = failed[0][0].name
             return _noted(
@@ -86,7 +86,7 @@ def _by_any_method(case: Case, customize: Customize | None, deadline: Deadline) 
         log.info("Settling for a feasible schedule")
         method.settling = reasons
         with suppress(SolveError):
-            return _noted(_by(method, bool(customize)), f"{reasons} {_ONLY_FEASIBLE}")
+            return _noted(_by(method, bool(customize)), f"{reasons} {ONLY_FEASIBLE}")
     raise SolveError(reasons) if len(failed) > 1 else failed[0][1]
 
 

@@ -8,6 +8,7 @@ from functools import partial
 
 import cloudpickle
 import numpy as np
+import pandas as pd
 import pyomo.environ as pyo
 import pytest
 from scipy.optimize import linprog
@@ -16,6 +17,7 @@ from support import STIFF, opendss, script
 import mpstorage as mps
 from mpstorage.cli import main
 from mpstorage.dispatch.windows import job, seams, solver
+from mpstorage.errors import TimeLimitError
 from mpstorage.results.checkpoint import WINDOWS
 
 DAYS = 8
@@ -34,6 +36,7 @@ New Load.far bus1=far kv=12.47 kw=400 pf=0.95
 @pytest.fixture(autouse=True)
 def two_day_windows(monkeypatch):
     monkeypatch.setattr(seams, "WINDOW_STEPS", 48)
+    monkeypatch.setattr(seams, "FEWEST_WITH_A_PEAK", 3)
 
 
 def long_study(feeder, unit=(), profiles=(), **parts):
@@ -101,6 +104,9 @@ def test_the_saving_is_that_of_the_whole_horizon(tmp_path, terms):
     missed = result.cost - best_cost(**terms)
     assert -1e-5 < missed < 1e-3 * result.saving
     assert mps.validate(result).passed
+    if "demand_charge" in terms:  # one more kW at every step raises the peak by as much
+        implied = (result.prices["home.a"].sum() - PRICE.sum()) / 1000
+        assert implied == pytest.approx(terms["demand_charge"], rel=1e-3)
     if terms["kwh"] <= 150:
         assert result.seams["windows"] >= 3
     assert missed <= (result.seams or {"cost": 0})["cost"] + 1e-4
@@ -172,6 +178,34 @@ def test_every_infeasible_period_is_dated_before_the_rest_is_solved(tmp_path, so
     assert "2027-03-04 10:00 to 2027-03-04 11:00 (step 82)" in said
     assert "2027-03-08 10:00 to 2027-03-08 13:00 (steps 178 to 180)" in said
     assert len(solved_windows) == 2
+
+
+def test_periods_are_dated_by_the_tables_own_clock(tmp_path):
+    times = pd.date_range("2027-03-24", periods=len(HOUR), freq="h", tz="Europe/Oslo")
+    table = pd.DataFrame({"price": PRICE, "cap": import_cap(99, one=((130, 131), 1))}, times)
+    study = mps.Study(
+        feeder=script(tmp_path, STIFF),
+        profiles={"table": table, "price": "price"},
+        limits={"import_kw": "cap"},
+        storage=[{"bus": "home", "rating_kva": 10, "energy_kwh": 30}],
+    )
+    with pytest.raises(mps.InfeasibleError, match=f"{times[130]:%Y-%m-%d %H:%M} to .*step 130"):
+        mps.solve(study, workers=1)
+
+
+def test_out_of_time_it_gives_the_best_schedule_so_far(tmp_path, monkeypatch):
+    solved = []
+
+    def late_after_one_pass(work):
+        if work.case.timeline.first_step in solved:
+            raise TimeLimitError("out of time")
+        solved.append(work.case.timeline.first_step)
+        return job.solve_window(work)
+
+    monkeypatch.setattr(solver, "solve_window", late_after_one_pass)
+    result = mps.solve(long_study(lossy(tmp_path), objective={"demand_charge": 0.01}), workers=1)
+    assert result.status == "feasible" and result.saving > 0 and mps.validate(result).passed
+    assert any("time_limit_s" in note for note in result.notes)
 
 
 def test_a_step_without_a_power_flow_is_dated(tmp_path, monkeypatch):

@@ -18,8 +18,9 @@ from mpstorage.dispatch.task import Task
 from mpstorage.dispatch.windows import seams
 from mpstorage.dispatch.windows.job import price_of_peak
 from mpstorage.dispatch.windows.joining import joined, unit_paths
-from mpstorage.dispatch.windows.peak import Levels, objective_of
+from mpstorage.dispatch.windows.peak import AtPeak, Levels, objective_of
 from mpstorage.dispatch.windows.solver import Done, Means, TooTight, Window, WindowSolver
+from mpstorage.errors import TimeLimitError
 from mpstorage.network.arrays import Reals
 from mpstorage.solvers.hard_limits import objective_scale
 from mpstorage.solvers.infeasibility import require_possible
@@ -60,7 +61,12 @@ class _Chain:
     def plan(self) -> Plan | None:
         while len(self._cuts) > 2:
             try:
-                done, doubt = self._solved()
+                done = (found := self._solved()).done
+            except TimeLimitError:
+                if not self._levels.best_so_far:
+                    raise
+                late = "solver.time_limit_s left too little time."
+                return joined(self._case, AtPeak(self._levels.best_so_far), self._solver, late)
             except TooTight as error:
                 self._join({end for steps in error.windows for end in (steps.start, steps.stop)})
                 continue
@@ -70,8 +76,8 @@ class _Chain:
                 "Seams cost %.3g, and may cost %.3g", costs.by_seam.sum(), self._allowed(done)
             )
             if (cost := float(costs.by_seam.sum())) <= self._allowed(done):
-                found = joined(self._case, done, self._solver)
-                return replace(found, seams=Seams(len(done), cost + doubt))
+                plan = joined(self._case, found, self._solver)
+                return replace(plan, seams=Seams(len(done), cost + found.doubt))
             self._mend(done, costs)
         log.info("Solving the horizon as one problem")
         return None
@@ -84,21 +90,22 @@ class _Chain:
             return False
         return True
 
-    def _solved(self) -> tuple[list[Done], float]:
+    def _solved(self) -> AtPeak:
         """With live controls, a first plan of every window shows where they stand at the seams."""
-        done, doubt = self._at_best_peak([self._window(w) for w in seams.windows_of(self._cuts)])
+        found = self._at_best_peak([self._window(w) for w in seams.windows_of(self._cuts)])
         rounds = self._case.study.controls.rounds if self._solver.live else 1
         for number in range(rounds if rounds > 1 else 0):
+            done = found.done
             if number and not all(one.solved.controls_agree for one in done):
                 break  # the other windows' starts then make no difference to the verdict
             ends = [{n: at[-1] for n, at in one.solved.response.settings.items()} for one in done]
             windows = [_continued(*pair, rounds) for pair in zip(done, [None, *ends])]
             if all(window is one.window for window, one in zip(windows, done)):
                 break
-            done, doubt = self._at_best_peak(windows)
-        return done, doubt
+            found = self._at_best_peak(windows)
+        return found
 
-    def _at_best_peak(self, windows: list[Window]) -> tuple[list[Done], float]:
+    def _at_best_peak(self, windows: list[Window]) -> AtPeak:
         highest = np.searchsorted(self._cuts, self._idle.source_kva.real.argmax(), "right") - 1
         stride = PEAK_STRIDE * max(float(self._case.size_kva.sum()), 1.0)
         return self._levels.best(windows, int(highest), stride, self._allowed)

@@ -7,11 +7,12 @@ import numpy as np
 
 from mpstorage.case.case import Case
 from mpstorage.case.extremes import Extremes
+from mpstorage.case.parts import part, pieces
 from mpstorage.case.periods import period
 from mpstorage.case.schedule import Schedule
 from mpstorage.dispatch.live_controls import Plan
 from mpstorage.dispatch.windows.job import price_of_peak
-from mpstorage.dispatch.windows.peak import objective_of
+from mpstorage.dispatch.windows.peak import AtPeak, objective_of
 from mpstorage.dispatch.windows.price_taker import Path
 from mpstorage.dispatch.windows.solver import Done, WindowSolver
 from mpstorage.errors import some
@@ -19,6 +20,7 @@ from mpstorage.feeder.interface import Positions
 from mpstorage.network.arrays import Phasors, Reals
 from mpstorage.parallel.spill import by_steps, read_steps, write_steps
 from mpstorage.solvers.hard_limits import Optimum
+from mpstorage.solvers.optimise import ONLY_FEASIBLE
 from mpstorage.solvers.solution import Solution
 
 
@@ -32,9 +34,11 @@ def unit_paths(done: Sequence[Done]) -> list[Path]:
     return [Path(*path) for path in by_unit]
 
 
-def joined(case: Case, done: Sequence[Done], solver: WindowSolver) -> Plan:
+def joined(case: Case, found: AtPeak, solver: WindowSolver, caveat: str = "") -> Plan:
+    """`caveat` is why it may not be optimal."""
+    done = found.done
     solved, per_kw = [one.solved for one in done], price_of_peak(case)
-    voltage, prices = _by_node(case, done, solver)
+    voltage, prices = _by_node(case, found, solver)
     schedule = Schedule(
         injections=_stacked(done, "injections"),
         charge_kw=_stacked(done, "charge_kw"),
@@ -44,7 +48,8 @@ def joined(case: Case, done: Sequence[Done], solver: WindowSolver) -> Plan:
         voltage=voltage,
         positions=Positions.joined([one.schedule.positions for one in solved]),
     )
-    caveat = next((one.caveat for one in solved if one.caveat), "")
+    notes = (*_notes(case, done), *([f"{caveat} {ONLY_FEASIBLE}"] if caveat else []))
+    caveat = next((one.caveat for one in solved if one.caveat), caveat)
     gaps = [one.direction_gap for one in solved if one.direction_gap is not None]
     optimum = Optimum(
         case=case.with_positions(replace(schedule.positions, levels=case.positions.levels)),
@@ -58,7 +63,7 @@ def joined(case: Case, done: Sequence[Done], solver: WindowSolver) -> Plan:
         method=solved[0].method,
         rounds=max(one.rounds for one in solved),
         binding=tuple(dict.fromkeys(key for one in solved for key in one.binding)),
-        notes=tuple(_notes(case, done)),
+        notes=notes,
         direction_gap=sum(gaps) if gaps and not caveat else None,
     )
     gains, differ = (
@@ -73,19 +78,19 @@ def joined(case: Case, done: Sequence[Done], solver: WindowSolver) -> Plan:
     return Plan(optimum, (note,) if differ else (), limit_gain=gain)
 
 
-def _by_node(
-    case: Case, done: Sequence[Done], solver: WindowSolver
-) -> tuple[Phasors, Phasors | None]:
+def _by_node(case: Case, found: AtPeak, solver: WindowSolver) -> tuple[Phasors, Phasors | None]:
     voltage = by_steps(case.steps, len(case.feeder.network), complex)
     prices: Phasors | None = by_steps(case.steps, len(case.measurements.points), complex)
-    for one in done:
-        found, steps = solver.by_node(one), one.window.steps
-        prices = None if found.prices is None else prices
-        for first in range(0, len(steps), 100):
-            run = slice(first, first + 100)
-            for whole, values in zip((voltage, prices), found):
-                if whole is not None and values is not None:
-                    write_steps(whole, steps[run], read_steps(values, range(len(steps))[run]))
+    for one, beside in zip(found.done, found.beside or found.done):
+        own, steps = solver.by_node(one), one.window.steps
+        other = own.prices if beside.key == one.key else solver.by_node(beside).prices
+        for run in pieces(part(case, steps)):
+            write_steps(voltage, at := steps[run.start : run.stop], read_steps(own.voltage, run))
+            if prices is None or own.prices is None or other is None:
+                prices = None
+                continue
+            values = read_steps(own.prices, run)
+            write_steps(prices, at, values + found.share * (read_steps(other, run) - values))
     return voltage, prices
 
 

@@ -5,6 +5,7 @@ The objective is convex in the level, and its slope is the charge less the windo
 """
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,12 +20,24 @@ def objective_of(done: Sequence[Done], per_kw: float, penalised: bool = True) ->
     return sum(parts) + per_kw * max(one.solved.peak_kw for one in done)
 
 
+class AtPeak(NamedTuple):
+    """The windows' optima. The peak's prices in them need not add up to the charge, since the
+    objective has corners. They do once mixed with those at a level on the other side of the best.
+    """
+
+    done: Sequence[Done]
+    doubt: float = 0.0  # the most that a better level could gain
+    beside: Sequence[Done] = ()
+    share: float = 0.0  # of `beside` in that mix
+
+
 class Levels:
     """The windows' optima at any level. Most windows never come near it, and are solved once."""
 
     def __init__(self, solver: WindowSolver, per_kw: float) -> None:
         self._solver, self._per_kw = solver, per_kw
         self._known: dict[object, list[Done]] = {}
+        self.best_so_far: list[Done] = []  # of the whole horizon
 
     def at(self, windows: Sequence[Window], level: float) -> list[Done]:
         known = [self._known.setdefault(_identity(window), []) for window in windows]
@@ -39,7 +52,11 @@ class Levels:
         for n, done in zip(stale, self._solver.solve(asked)):
             known[n].append(done)
             found[n] = done
-        return [done for done in found if done is not None]
+        solved = [done for done in found if done is not None]
+        if len(windows) > 1:
+            both = filter(None, (self.best_so_far, solved))
+            self.best_so_far = min(both, key=lambda done: objective_of(done, self._per_kw))
+        return solved
 
     def _holds(self, done: Done, level: float) -> bool:
         solved = done.solved
@@ -53,13 +70,13 @@ class Levels:
         highest: int,
         stride_kw: float,
         allowed: Callable[[Sequence[Done]], float],
-    ) -> tuple[list[Done], float]:
-        """With the most that a better level could gain, which is no more than is `allowed`.
+    ) -> AtPeak:
+        """A better level could gain no more than is `allowed`.
 
         The window `highest` is likely to set the peak.
         """
         if not (per_kw := self._per_kw):
-            return self.at(windows, 0.0), 0.0
+            return AtPeak(self.at(windows, 0.0))
         # No window goes lower than it does when it bears the whole charge alone.
         low = self.at([windows[highest]], 0.0)[0].solved.peak_kw
         found = self.at(windows, low)
@@ -67,11 +84,11 @@ class Levels:
         if (top := max(done.solved.peak_kw for done in found)) > low + nudge:
             found = self.at(windows, low := top)
         if self._surplus(found) <= UNPRICED * per_kw * len(found):
-            return found, 0.0
+            return AtPeak(found)
         # At the least peak that the units can reach, the price to its right is the one that counts.
         tried = {(low := low + nudge): self.at(windows, low)}
         if self._surplus(tried[low]) <= 0:
-            return found, nudge * per_kw
+            return self._mixed(found, tried[low], nudge * per_kw)
         high, doubt = None, np.inf
         for trial in range(MOST_TRIALS):
             if high is None:
@@ -83,7 +100,13 @@ class Levels:
                 level = low + (high - low) * float(np.clip(above / (above + below), 0.15, 0.85))
             tried[level] = self.at(windows, level)
             low, high = (level, high) if self._surplus(tried[level]) > 0 else (low, level)
-        return min(tried.values(), key=lambda done: objective_of(done, per_kw)), doubt
+        ends = (tried[low], tried[low if high is None else high])
+        better, other = sorted(ends, key=lambda done: objective_of(done, per_kw))
+        return self._mixed(better, other, doubt)
+
+    def _mixed(self, done: Sequence[Done], beside: Sequence[Done], doubt: float) -> AtPeak:
+        here, there = self._surplus(done), self._surplus(beside)
+        return AtPeak(done, doubt, beside, here / (here - there) if here != there else 0.0)
 
     def _surplus(self, found: Sequence[Done]) -> float:
         return sum(done.solved.peak_price for done in found) - self._per_kw

@@ -24,6 +24,7 @@ WINDOW_STEPS = 240
 WINDOW_NODE_STEPS = 1_200_000
 WINDOW_CURVATURE = 3_000_000  # steps times set-points squared
 FEWEST_WINDOWS = 3
+FEWEST_WITH_A_PEAK = 10  # the search for it solves the highest windows several times
 MOST_LOOSE_H = 12.0  # at full power, from empty or full; further than that, no seam is tried
 SAME_ENERGY = 1e-5  # of a capacity
 
@@ -49,7 +50,9 @@ def can_cut(case: Case) -> bool:
     study = case.study
     exact = study.formulation == "ac" and not (study.certify or study.solver.name)
     plain = len(case.timeline.periods) == 1 and not case.timeline.trapezoidal
-    return exact and plain and case.steps >= FEWEST_WINDOWS * window_length(case)
+    peak = study.objective.peak or study.objective.demand_charge
+    fewest = FEWEST_WITH_A_PEAK if peak else FEWEST_WINDOWS
+    return exact and plain and case.steps >= fewest * window_length(case)
 
 
 def first_energies(case: Case, idle: Extremes, pool: Workers) -> Reals | None:

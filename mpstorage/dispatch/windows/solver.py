@@ -28,6 +28,10 @@ from mpstorage.solvers.flows import find_usual
 from mpstorage.solvers.infeasibility import LimitsViolated, Violation
 
 MOST_SENT = 4_000_000  # node-steps; a larger window is solved here, and its arrays stay mapped
+_BEST_CASE = (
+    "That is the least that can do. Each window of the horizon was given all the stored energy "
+    "that it could use, so more may be needed."
+)
 _KINDS = (Solved, ByNode, Schedule, Positions, Extremes, Margins)
 
 
@@ -141,7 +145,9 @@ class WindowSolver:
             violations += (found.later_by(windows[n].steps.start) for found in failure.violations)
             more = more or failure.more
         if violations:
-            more = "\n".join(filter(None, (more, AS_WITHOUT_STORAGE if self.live else "")))
+            more = "\n".join(
+                filter(None, (more, _BEST_CASE, AS_WITHOUT_STORAGE if self.live else ""))
+            )
             raise LimitsViolated(case.with_limits(self._task.enforced(case)), violations, more)
         if errors:
             error, where = errors[n := min(errors)], period(case, windows[n].steps)

@@ -109,6 +109,18 @@ def as_moment(wall: float) -> datetime:
     return _EPOCH + timedelta(seconds=round(wall))
 
 
+@dataclass(frozen=True)
+class Dates:
+    """What the clock shows some seconds after `begin`, which without a clock is a wall time."""
+
+    begin: float
+    clock: Clock | None
+
+    def __call__(self, seconds: float) -> datetime:
+        instant = round((self.begin + seconds) / 60) * 60
+        return as_moment(instant) if self.clock is None else self.clock.moment(instant)
+
+
 def as_wall(moment: datetime) -> float:
     return (moment.replace(tzinfo=None) - _EPOCH).total_seconds()
 
