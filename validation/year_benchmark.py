@@ -27,6 +27,7 @@ LIVE = {
     "ieee123": ("123Bus/IEEE123Master.dss", "65"),
     "ieee8500": ("8500-Node/Master.dss", "m1026866"),
 }
+CHEAPER = 22  # per MWh, so that a few hours of the year have a price below zero
 
 
 class Bench:
@@ -39,9 +40,7 @@ class Bench:
         cost = whole("-m", "mpstorage", "run", study, "--out", results, "--quiet", *flags)
         return cost, json.loads((results / "summary.json").read_text(encoding="utf-8"))
 
-    def _held(
-        self, feeder: str, days: int = 365, per_hour: int = 1
-    ) -> tuple[Path, Cost, dict[str, Any]]:
+    def _held(self, feeder: str, days: int, per_hour: int) -> tuple[Path, Cost, dict[str, Any]]:
         study = studies.write(f"{feeder}_{24 * days * per_hour}", self._folders, self._out, days)
         return study, *self._run(study)
 
@@ -51,14 +50,14 @@ class Bench:
         tables: list[tuple[str, dict[str, object]]] = [
             ("", {"feeder": feeder.as_posix()}),
             ("[horizon]", {"step_minutes": 1440 * days / steps}),
-            ("[profiles]", {"load_scale": load, "price": [value - 35 for value in price]}),
+            ("[profiles]", {"load_scale": load, "price": [value - CHEAPER for value in price]}),
             *(("[[storage]]", {"bus": bus, **unit}) for bus in buses),
         ]
         return self._run(studies.write_tables(self._out / "units.toml", tables))[0]
 
     def years(self) -> Iterator[bool]:
         for feeder, (most_runs, most_mb) in ((name, YEARS[name]) for name in self._feeders):
-            study, cost, summary = self.held(feeder)
+            study, cost, summary = self.held(feeder, 365, 1)
             runs = (
                 cost.seconds
                 / whole("-m", "validation.referee", study, self._out / "results").seconds
@@ -88,7 +87,7 @@ class Bench:
     def live(self) -> Iterator[bool]:
         script, bus = LIVE["ieee123"]
         cost = self._with_units(clones.find(self._folders, script), [bus], 8760, 365)
-        times = cost.seconds / self.held("ieee123")[1].seconds
+        times = cost.seconds / self.held("ieee123", 365, 1)[1].seconds
         yield told(
             times <= 3 and cost.megabytes <= 800,
             f"A year on ieee123 with live controls: {_said(cost)}; {times:.1f} times that with "

@@ -74,6 +74,9 @@ class Sensitivity:
         return self._responses[set_points]
 
     def each_batch(self, work: Callable[["Linearised"], None]) -> None:
+        # SuperLU frees its factors only in the thread that made them, so these are made here.
+        if (tangent := self.flow.system.tangent) is not None:
+            _ = tangent[0].adjoint
         runs = batches(np.arange(len(self.flow.kept)), self._size)
         threads.each(
             lambda run: work(Linearised(self, run)), runs, self.flow.kept.size // len(runs)

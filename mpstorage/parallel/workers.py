@@ -154,6 +154,7 @@ class Workers:
                 "or give a number of local processes."
             ) from None
         self._open.callback(self._client.close)
+        warnings.filterwarnings("ignore", "Sending large graph", module="distributed")  # by design
         self._pool = self._client.get_executor(pure=False)
 
     def _start_processes(self) -> Executor:
