@@ -113,7 +113,7 @@ class Bench:
     def workers(self) -> Iterator[bool]:
         from distributed import LocalCluster
 
-        study = studies.write("ckt5_2184", self._folders, self._out, days=91)
+        study = studies.write("ieee123_8760", self._folders, self._out, days=365)
         found = {
             f"{count} worker{'s' * (count > 1)}": self._run(study, "--workers", count)
             for count in (1, 2)
@@ -125,7 +125,7 @@ class Bench:
         for name, (cost, summary) in found.items():
             yield told(
                 summary["cost"] == answer["cost"],
-                f"A quarter on ckt5, {name}: {_said(cost)}; {alone.seconds / cost.seconds:.2f} "
+                f"A year on ieee123, {name}: {_said(cost)}; {alone.seconds / cost.seconds:.2f} "
                 f"times as fast as one; cost {summary['cost']!r}",
             )
 
